@@ -1,0 +1,1 @@
+"""All the Dagster: thin assets, partitions, checks, the sensor and the schedule."""

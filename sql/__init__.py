@@ -1,0 +1,1 @@
+"""DuckDB queries, one per file; load them with `storage.database.query`."""

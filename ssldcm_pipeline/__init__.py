@@ -1,0 +1,1 @@
+"""Semi-supervised discrete choice models."""

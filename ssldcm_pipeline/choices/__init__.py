@@ -1,0 +1,1 @@
+"""ChoiceData, its labels, and formulas that turn it into design matrices."""

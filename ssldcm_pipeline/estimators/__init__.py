@@ -1,0 +1,1 @@
+"""The estimators, one file per method, and what they share."""

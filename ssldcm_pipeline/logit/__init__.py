@@ -1,0 +1,1 @@
+"""Likelihood kernels, solvers, inference and diagnostics: arrays in, arrays out."""

@@ -1,0 +1,61 @@
+"""Private, offline, in-memory DuckDB connections, and safe text for their queries."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.resources import files
+from pathlib import Path
+
+import duckdb
+
+from ssldcm_pipeline.storage.memory import budget
+
+Connection = duckdb.DuckDBPyConnection
+OFFLINE = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
+ROW_GROUP = 32_768
+
+
+@contextmanager
+def connect(memory: int | None = None) -> Iterator[Connection]:
+    """A connection that stays within half of the memory budget and spills the rest to disk.
+
+    No run shares a database file, since one open reader would lock out every writer.
+    """
+    with tempfile.TemporaryDirectory(prefix="ssldcm-") as spill:
+        limit = max(budget(memory) // 2, 256 * 2**20)
+        config = {**OFFLINE, "temp_directory": spill, "memory_limit": f"{limit}B"}
+        with duckdb.connect(config=config) as connection:  # type: ignore[arg-type]
+            connection.execute("SET enable_progress_bar = false")
+            connection.execute("SET enable_external_file_cache = false")
+            yield connection
+
+
+def query(name: str) -> str:
+    """The text of `sql/<name>.sql`."""
+    return files("ssldcm_pipeline.sql").joinpath(f"{name}.sql").read_text(encoding="utf-8")
+
+
+def identifier(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def literal(text: str | Path) -> str:
+    return "'" + str(text).replace("'", "''") + "'"
+
+
+def path_literal(path: Path) -> str:
+    """A path to read from. DuckDB would take its brackets, stars and question marks as a glob."""
+    return literal("".join(f"[{c}]" if c in "[*?" else c for c in str(path)))
+
+
+def parquet(*paths: Path) -> str:
+    """A FROM clause over Parquet files."""
+    listed = ", ".join(map(path_literal, paths))
+    return f"read_parquet([{listed}], union_by_name = true, hive_partitioning = false)"
+
+
+def write_parquet(connection: Connection, select: str, target: Path) -> None:
+    select = select.strip().removesuffix(";")
+    connection.execute(
+        f"COPY ({select}\n) TO {literal(target)} (FORMAT parquet, ROW_GROUP_SIZE {ROW_GROUP})"
+    )

@@ -1,0 +1,37 @@
+"""When two spellings of a header or a category mean the same."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from ssldcm_pipeline.errors import InputError, nearest
+
+LINE = "_line"
+"""The column that ties each row of a converted table to its line in the user's file."""
+
+
+def category_key(text: str) -> str:
+    """Categories match whatever their letter case and spacing."""
+    return " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
+
+
+def header_key(name: str) -> str:
+    """Headers match as categories do, and a space, hyphen and underscore are alike."""
+    return re.sub(r"[ _-]+", "_", category_key(name))
+
+
+def find_column(name: str, columns: Iterable[str]) -> str | None:
+    """The column that `name` means; an exact match wins."""
+    matches = [column for column in columns if header_key(str(column)) == header_key(name)]
+    return name if name in matches else next(iter(matches), None)
+
+
+def require_column(name: str, columns: Iterable[str], source: str) -> str:
+    columns = [column for column in columns if column != LINE]
+    found = find_column(name, columns)
+    if found is None:
+        raise InputError(
+            f'{source}: there is no column "{name}". {nearest(name, columns)} '
+            "Add the column or correct the name."
+        )
+    return found

@@ -1,0 +1,1 @@
+"""Study files, protocols, metrics and samples: all that a study does, without Dagster."""
