@@ -1,0 +1,186 @@
+"""A design matrix in blocks of whole requests, and likelihoods over any subset of them.
+
+The block is the unit that threads share, that streams from disk and that lives on a worker. Blocks
+are added up in order, so a result is the same bits wherever they were evaluated.
+"""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.core import event
+
+from ssldcm_pipeline.logit import kernels, parallel
+from ssldcm_pipeline.logit.kernels import Floats, Ints
+
+
+class _Announcer(event.Listener):
+    """Says why the first fit on a machine pauses."""
+
+    def on_start(self, compiling: event.Event) -> None:
+        if compiling.data["dispatcher"] is kernels.accumulate:
+            print("ssldcm: compiling the kernels; this happens once.", file=sys.stderr, flush=True)
+
+    def on_end(self, compiling: event.Event) -> None:
+        return
+
+
+event.register("numba:compile", _Announcer())
+
+
+@dataclass(eq=False)
+class Block:
+    """Consecutive requests. `stored` is their matrix, terms by rows, or its `.npy` file."""
+
+    stored: Floats | Path
+    offsets: Ints
+    rank: Ints
+    """Per row: its place from 1, or 1 for each candidate; 0 for the rest."""
+
+    @property
+    def matrix(self) -> Floats:
+        if isinstance(self.stored, Path):  # mapped only while in use; "c" keeps Numba's one type
+            return np.asarray(np.load(self.stored, mmap_mode="c"))
+        return self.stored
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Block, (self.matrix, self.offsets, self.rank)  # a worker has no access to our disk
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Requests of a design, in ascending order, and how each enters the likelihood.
+
+    `depth` is the number of ranked rows (1 for a choice), or -1 for candidates. A request of depth
+    0 takes a pseudo-label from row `teacher` of `teachers`: soft if `pseudo_depth` is 0, otherwise
+    that many best rows. Pseudo-labels are worked out on the fly, so they are never stored or sent.
+    With no teacher either, the request's "score" is the expected value of the chosen row.
+    """
+
+    requests: Ints
+    depth: Ints
+    weight: Floats
+    teacher: Ints | None = None
+    teachers: Floats | None = None
+    pseudo_depth: int = 0
+
+    def take(self, which: np.ndarray | slice) -> "Sample":
+        teacher = None if self.teacher is None else self.teacher[which]
+        parts = self.requests[which], self.depth[which], self.weight[which]
+        return Sample(*parts, teacher, self.teachers, self.pseudo_depth)
+
+    def without_labels(self) -> "Sample":
+        return Sample(self.requests, np.zeros_like(self.depth), self.weight)
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A log-likelihood at some coefficients, its gradient, and minus its Hessian."""
+
+    value: float
+    gradient: Floats
+    information: Floats
+
+    def gain_over(self, earlier: "Evaluation") -> float:
+        return self.value - earlier.value
+
+
+Objective = Callable[[Floats], Evaluation]
+
+
+class PerRequest(NamedTuple):
+    log_likelihoods: Floats
+    scores: Floats
+    information: Floats
+
+
+@dataclass(eq=False)
+class Design:
+    blocks: Sequence[Block]
+    n_terms: int
+    keep_alive: object = None
+    """The owner of the blocks' files."""
+    bounds: Ints = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.bounds = np.cumsum([0, *(len(block.offsets) - 1 for block in self.blocks)])
+
+    def split(self, requests: Ints) -> Iterator[tuple[Block, Ints, slice]]:
+        """Each block that holds some of `requests`: their numbers in it, and their span."""
+        cuts = np.searchsorted(requests, self.bounds)
+        for block, first, start, stop in zip(
+            self.blocks, self.bounds, cuts, cuts[1:], strict=False
+        ):
+            if stop > start:
+                yield block, (requests[start:stop] - first).astype(np.int64), slice(start, stop)
+
+    def predict(self, requests: Ints, coef: Floats) -> tuple[Floats, Floats]:
+        """The utility and the choice probability of each row of `requests`."""
+        coef = np.array(coef, dtype=float)
+        parts = [(np.empty(0), np.empty(0))]
+        for block, local, _ in self.split(requests):
+            rows = int(np.diff(block.offsets)[local].sum())
+            parts.append(kernels.predict(block.matrix, block.offsets, local, coef, rows))
+        utilities, probabilities = zip(*parts, strict=True)
+        return np.concatenate(utilities), np.concatenate(probabilities)
+
+
+class Likelihood:
+    """The log-likelihood of a sample, as a function of the coefficients."""
+
+    def __init__(self, design: Design, sample: Sample) -> None:
+        self.design, self.sample = design, sample
+        count = len(sample.requests)
+        teacher = np.full(count, -1) if sample.teacher is None else sample.teacher
+        teachers = np.zeros((0, design.n_terms)) if sample.teachers is None else sample.teachers
+        teachers = np.array(teachers, dtype=float, order="C")
+        self._tasks = [
+            (
+                block,
+                local,
+                sample.depth[span].astype(np.int32),
+                sample.weight[span].astype(float),
+                teacher[span].astype(np.int32),
+                teachers,
+                int(sample.pseudo_depth),
+            )
+            for block, local, span in design.split(sample.requests)
+        ]
+        self.rows = sum(int(np.diff(task[0].offsets)[task[1]].sum()) for task in self._tasks)
+
+    def __call__(self, coef: Floats, curvature: bool = True) -> Evaluation:
+        return self._pass(coef, curvature, False)[0]
+
+    def per_request(self, coef: Floats, curvature: bool = False) -> PerRequest:
+        """Unweighted log-likelihoods and scores by request, and the weighted information."""
+        total, parts = self._pass(coef, curvature, True)
+        each = np.concatenate([np.empty((0, len(coef) + 1)), *parts])
+        return PerRequest(each[:, -1], each[:, :-1], total.information)
+
+    def _pass(self, coef: Floats, curvature: bool, keep: bool) -> tuple[Evaluation, list[Floats]]:
+        terms = self.design.n_terms
+        shared = np.array(coef, dtype=float), curvature, keep
+        results = parallel.run(_evaluate, [(*task, *shared) for task in self._tasks], self.rows)
+        value, gradient, lower = 0.0, np.zeros(terms), np.zeros((terms, terms))
+        for part_value, part_gradient, part_lower, _ in results:
+            value += part_value
+            gradient += part_gradient
+            lower += part_lower[:terms, :terms]
+        information = np.where(_lower_triangle(terms), lower, lower.T)
+        return Evaluation(value, gradient, information), [result[3] for result in results]
+
+
+@cache
+def _lower_triangle(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool)
+
+
+def _evaluate(block: Block, requests: Ints, *arguments: Any) -> tuple[Any, ...]:
+    *arguments_, keep = arguments
+    matrix = block.matrix
+    each = np.zeros((len(requests) if keep else 0, len(matrix) + 1))
+    return *kernels.accumulate(matrix, block.offsets, block.rank, requests, *arguments_, each), each

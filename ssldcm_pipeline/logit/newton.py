@@ -1,0 +1,118 @@
+"""Newton's method with a line search, under a ridge that is given or chosen by evidence."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssldcm_pipeline.logit.design import Evaluation, Objective
+from ssldcm_pipeline.logit.kernels import Floats
+
+MAX_ITERATIONS = 200
+PENALTIES = 10.0 ** np.linspace(-3, 4, 141)
+"""What `"auto"` chooses from. On a grid, rounding in the data cannot move the choice."""
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """The penalty `weight / 2 * |scale * (coef - centre)|²`; `scale` standardises the terms."""
+
+    weight: float
+    scale: Floats
+    centre: Floats | float = 0.0
+
+    def cost(self, coef: Floats) -> float:
+        return 0.5 * self.weight * float((self.standardised(coef) ** 2).sum())
+
+    def standardised(self, coef: Floats) -> Floats:
+        return (coef - self.centre) * self.scale
+
+    def curvature(self, information: Floats) -> Floats:
+        return information / np.outer(self.scale, self.scale)
+
+
+@dataclass(frozen=True)
+class Solution:
+    coef: Floats
+    at: Evaluation
+    """The objective at `coef`, without the penalty."""
+    ridge: Ridge
+    iterations: int
+    converged: bool
+    escape: Floats | None = None
+    """The standardised direction in which the likelihood rises for ever, if there is one."""
+
+
+def newton(
+    objective: Objective,
+    ridge: Ridge,
+    start: Floats,
+    tolerance: float = 1e-12,
+    at: Evaluation | None = None,
+) -> Solution:
+    """Maximise `objective` less `ridge`, until a step promises less than `tolerance`."""
+    coef, at = start, at or objective(start)
+    flat_steps = 0
+    for iteration in range(MAX_ITERATIONS):
+        slope = at.gradient / ridge.scale - ridge.weight * ridge.standardised(coef)
+        step = _ascent(ridge.curvature(at.information), ridge.weight, slope)
+        promise = float(slope @ step)
+        if not np.isfinite(promise):
+            break
+        if promise < tolerance and (ridge.weight > 0 or np.abs(step).max() < 1e-5):
+            return Solution(coef, at, ridge, iteration, True)
+        # Near a maximum the steps shrink with the gains. Under separation only the gains do.
+        flat_steps += ridge.weight == 0 and promise < 1e-7 and np.abs(step).max() > 1e-4
+        if flat_steps >= 4:
+            return Solution(coef, at, ridge, iteration, False, step)
+        noise = 1e-12 * (1 + abs(at.value))
+        for length in 0.5 ** np.arange(60):
+            trial = coef + length * step / ridge.scale
+            reached = objective(trial)
+            gain = reached.gain_over(at) - ridge.cost(trial) + ridge.cost(coef)
+            if gain >= 1e-4 * length * promise - noise:
+                break
+        else:
+            return Solution(coef, at, ridge, iteration, promise < 1e-6)
+        coef, at = trial, reached
+    return Solution(coef, at, ridge, iteration + 1, False)
+
+
+def _ascent(curvature: Floats, weight: float, slope: Floats) -> Floats:
+    """The Newton step, turned uphill where partial labels make the likelihood convex."""
+    if not np.isfinite(curvature).all():
+        return np.full_like(slope, np.nan)
+    values, vectors = np.linalg.eigh(curvature)
+    values = np.abs(values) + weight
+    return vectors @ (slope @ vectors / np.maximum(values, 1e-15 * values.max() + 1e-300))
+
+
+def newton_by_evidence(
+    objective: Objective, ridge: Ridge, start: Floats, tolerance: float = 1e-12
+) -> Solution:
+    """Alternate between the fit and the ridge weight with the greatest evidence at that fit."""
+    solution = newton(objective, ridge, start, 1e-3)
+    tried, iterations = {ridge.weight}, solution.iterations
+    while (weight := best_penalty(solution.coef, solution.at, ridge)) not in tried:
+        tried.add(weight)
+        ridge = replace(ridge, weight=weight)
+        solution = newton(objective, ridge, solution.coef, 1e-3, solution.at)
+        iterations += solution.iterations
+    solution = newton(objective, ridge, solution.coef, tolerance, solution.at)
+    return replace(solution, iterations=iterations + solution.iterations)
+
+
+def log_evidence(coef: Floats, at: Evaluation, ridge: Ridge) -> Floats:
+    """For each of `PENALTIES`, the log marginal likelihood up to a constant.
+
+    The likelihood is replaced by its quadratic expansion at `coef` (Laplace), and the ridge is a
+    normal prior.
+    """
+    curvature = ridge.curvature(at.information)
+    values, vectors = np.linalg.eigh(curvature)
+    pull = (curvature @ ridge.standardised(coef) + at.gradient / ridge.scale) @ vectors
+    total = np.maximum(values, 0) + PENALTIES[:, None]
+    return 0.5 * (pull**2 / total + np.log(PENALTIES[:, None] / total)).sum(axis=1)
+
+
+def best_penalty(coef: Floats, at: Evaluation, ridge: Ridge) -> float:
+    return float(PENALTIES[np.argmax(log_evidence(coef, at, ridge))])

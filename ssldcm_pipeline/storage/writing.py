@@ -1,0 +1,66 @@
+"""Writing our files, so that a reader finds the old one or the new one and never a part."""
+
+import json
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ssldcm_pipeline.errors import InputError
+
+UNFINISHED = ".unfinished-"
+_FORMULA = re.compile(r"^(?![+-]?\d+(?:\.\d*)?(?:[eE][+-]?\d+)?$)(?=\s*[=+\-@]|[\t\r])")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft beside `path`, which takes its place if the block ends well."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f"{UNFINISHED}{uuid.uuid4().hex[:12]}-{path.name[-80:]}")
+    try:
+        yield draft
+        flush(draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def flush(path: Path) -> None:
+    """Make sure that the content reaches the disk before its name does."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def write_json(path: Path, content: Any, indent: int | None = 1) -> None:
+    with replacing(path) as draft:
+        text = json.dumps(content, indent=indent, ensure_ascii=False, allow_nan=False)
+        draft.write_text(text + "\n", encoding="utf-8")
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path} cannot be opened ({error.strerror}). Check the path.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not whole JSON ({error}). Restore it from a good copy."
+        ) from None
+
+
+def write_csv(path: Path, table: pd.DataFrame, float_format: str | None = "%.10g") -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(cell: Any) -> Any:
+        return _FORMULA.sub("'", cell, count=1) if isinstance(cell, str) else cell
+
+    table = table.rename(columns=inert)
+    for column in table.select_dtypes(exclude=["number", "bool", "datetime"]):
+        table[column] = table[column].map(inert)
+    with replacing(path) as draft:
+        table.to_csv(draft, index=False, float_format=float_format, lineterminator="\n")
