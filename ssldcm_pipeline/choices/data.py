@@ -1,0 +1,192 @@
+"""ChoiceData: requests, their alternatives, and whatever is known of the choices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ssldcm_pipeline.choices.labels import PARTIAL, Roles
+from ssldcm_pipeline.choices.loading import Source, load_rows, load_table, role_columns
+from ssldcm_pipeline.choices.table import Table, group_frame
+from ssldcm_pipeline.choices.wide import to_long
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.storage.names import LINE
+from ssldcm_pipeline.storage.rows import FILE, POSITION
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ChoiceData:
+    """Ragged choice sets. Make one with `from_long` or `from_wide`.
+
+    `subset` and `hide_labels` give views that share the rows and the design matrix.
+    """
+
+    table: Table
+    requests: np.ndarray
+    """This view's requests, as ascending places in the table. A bootstrap repeats some."""
+    depth: np.ndarray
+    notes: tuple[str, ...] = ()
+    """How the reader understood a file that was not plain."""
+
+    @classmethod
+    def from_long(
+        cls,
+        source: Source,
+        request: str,
+        choice: str | None = None,
+        *,
+        rank: str | None = None,
+        candidates: str | None = None,
+        alternative: str | None = None,
+        weight: str | None = None,
+        available: str | None = None,
+        memory: int | str | None = None,
+        **reading: Any,
+    ) -> "ChoiceData":
+        """Read a DataFrame or file with one row per alternative.
+
+        `choice` flags the chosen row, `rank` numbers rows from 1 (blanks rank below the rest), and
+        `candidates` flags rows of which one was chosen. A request with none of these is unlabeled.
+        Data larger than `memory` (such as "4GB") is kept on disk. `reading` settles what a file
+        leaves open: encoding, delimiter, decimal, date_order, sheet, header_line.
+        """
+        roles = Roles(request, alternative, choice, rank, candidates, weight, available)
+        return whole(*load_table(source, roles, memory, **reading))
+
+    @classmethod
+    def from_wide(
+        cls,
+        source: Source,
+        choice: str | None = None,
+        *,
+        alternatives: Sequence[object] | None = None,
+        request: str | None = None,
+        rank: str | None = None,
+        candidates: str | None = None,
+        alternative: str = "alternative",
+        weight: str | None = None,
+        available: str | None = None,
+        fill_value: float | None = None,
+        **reading: Any,
+    ) -> "ChoiceData":
+        """Read one row per request, with columns such as `price_bus`, `price.car` or `price2`.
+
+        Those become one column, `price`, and the new column `alternative` tells the rows apart.
+        `choice` is a column that names the chosen alternative, or the stem of one flag for each;
+        `rank`, `candidates` and `available` are stems. `alternatives` defaults to those chosen.
+        `fill_value` stands in where an alternative has no column for an attribute.
+        """
+        typed = role_columns(Roles(request)) if request else []
+        rows, notes = load_rows(source, *typed, **reading)
+        if request is None:
+            request = "_request"
+            rows.table = rows.table.assign(_request=np.arange(len(rows.table)))
+        rows = to_long(rows, choice, alternatives, alternative, fill_value)
+        roles = Roles(request, alternative, choice, rank, candidates, weight, available)
+        return whole(group_frame(rows, roles), notes)
+
+    @property
+    def request_ids(self) -> pd.Index:
+        return self.table.ids[self.requests]
+
+    @property
+    def labeled(self) -> np.ndarray:
+        """Per request, in the order of `request_ids`: whether it has a label, even a partial one."""
+        return self.depth != 0
+
+    @property
+    def n_requests(self) -> int:
+        return len(self.requests)
+
+    @property
+    def n_labeled(self) -> int:
+        return int(self.labeled.sum())
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.offsets[-1])
+
+    def subset(self, requests: ArrayLike) -> "ChoiceData":
+        """The requests flagged by a mask over `request_ids`."""
+        return self.take(np.flatnonzero(self._mask(requests)))
+
+    def hide_labels(self, requests: ArrayLike) -> "ChoiceData":
+        """The same data, without the labels of the requests flagged by a mask."""
+        return replace(self, depth=np.where(self._mask(requests), 0, self.depth))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The available alternatives, one per row, grouped by request."""
+        frame = self.table.rows.frame(0, int(self.table.offsets[-1])).take(self.table_rows())
+        return frame.drop(columns=[LINE, FILE, POSITION], errors="ignore")
+
+    def __len__(self) -> int:
+        return self.n_requests
+
+    def __repr__(self) -> str:
+        return (
+            f"ChoiceData({self.n_requests:,} requests, {self.n_labeled:,} labeled, "
+            f"{self.n_rows:,} rows)"
+        )
+
+    # What follows serves the estimators and is not part of the interface.
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return self.table.offsets[self.requests + 1] - self.table.offsets[self.requests]
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        return np.concatenate([[0], np.cumsum(self.sizes)])
+
+    @property
+    def weight(self) -> np.ndarray:
+        return self.table.weight[self.requests]
+
+    def take(self, places: np.ndarray) -> "ChoiceData":
+        return replace(self, requests=self.requests[places], depth=self.depth[places])
+
+    def without_partial_labels(self) -> "ChoiceData":
+        return self.hide_labels(self.depth == PARTIAL)
+
+    def table_rows(self) -> np.ndarray:
+        """For each of this view's rows, its place in the table."""
+        shift = self.table.offsets[self.requests] - self.offsets[:-1]
+        return np.repeat(shift, self.sizes) + np.arange(self.n_rows)
+
+    def column(self, name: str, per_request: bool = False) -> pd.Series:
+        """A column's values on this view's rows, or on the first row of each request."""
+        rows, offsets = self.table.rows, self.table.offsets
+        column = rows.find(name, as_text=True)
+        wanted = offsets[self.requests] if per_request else self.table_rows()
+        parts = []
+        for first, last in self.table.blocks:
+            start, stop = int(offsets[first]), int(offsets[last])
+            low, high = np.searchsorted(wanted, [start, stop])
+            parts.append(rows.read(column, start, stop).take(wanted[low:high] - start))
+        return pd.concat(parts, ignore_index=True)
+
+    def in_input_order(self, values: np.ndarray, unavailable: float) -> pd.Series:
+        rows = self.table.rows
+        if self.n_requests == len(self.table.ids):
+            return rows.in_input_order(values, unavailable)
+        everywhere = np.full(self.table.offsets[-1], np.inf)
+        everywhere[self.table_rows()] = values
+        restored = rows.in_input_order(everywhere, np.inf)
+        return restored[restored.to_numpy() != np.inf]
+
+    def _mask(self, requests: ArrayLike) -> np.ndarray:
+        mask = np.asarray(requests)
+        if mask.dtype != bool or mask.shape != self.requests.shape:
+            raise InputError(
+                f"Pass one true or false for each of the {self.n_requests:,} requests, such as "
+                "data.request_ids.isin(...)."
+            )
+        return mask
+
+
+def whole(table: Table, notes: Sequence[str] = ()) -> ChoiceData:
+    return ChoiceData(table, np.arange(len(table.ids)), table.depth, tuple(notes))

@@ -1,0 +1,178 @@
+"""The encoder: what a formula's columns are for given data, and their values on any data."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ssldcm_pipeline.choices.categories import Categories, label, level_key, level_order
+from ssldcm_pipeline.choices.grammar import MAX_TERMS, Term
+from ssldcm_pipeline.choices.transforms import Stretch, factor
+from ssldcm_pipeline.errors import InputError, nearest
+
+Stretches = Callable[[], Iterable[Stretch]]
+Product = tuple[tuple[str, str | None], ...]
+"""One column: its factors, each with the level that it indicates, or None for a number."""
+
+
+@dataclass(frozen=True)
+class Encoder:
+    names: tuple[str, ...]
+    products: tuple[Product, ...]
+    levels: tuple[tuple[str, tuple[str, ...]], ...]
+    """Each categorical factor with its levels, the reference first."""
+
+    @classmethod
+    def learn(cls, terms: Sequence[Term], stretches: Stretches, full: bool = False) -> "Encoder":
+        """Find the levels. Unless `full`, leave out the reference levels that are redundant."""
+        levels = _find_levels(list(dict.fromkeys(f for term in terms for f in term)), stretches)
+        spanned = {_identity(term) for term in terms}
+
+        def redundant(rest: Sequence[str]) -> bool:
+            """Whether the model has this product already, or it cancels within every request."""
+            return not full and (
+                _identity(rest) in spanned or all(is_constant(f, stretches) for f in rest)
+            )
+
+        columns: dict[str, Product] = {}
+        for term in terms:
+            options, reduced = [], False
+            for expression in term:
+                name = factor(expression).name
+                if expression not in levels:
+                    options.append([(name, (expression, None))])
+                    continue
+                drop = redundant([other for other in term if other != expression])
+                reduced |= drop
+                mark = "T." if drop else ""
+                options.append(
+                    [(f"{name}[{mark}{v}]", (expression, v)) for v in levels[expression][drop:]]  # type: ignore[misc]
+                )
+            if len(columns) + prod(map(len, options)) > MAX_TERMS:
+                raise InputError(
+                    f"The formula has more than {MAX_TERMS} terms once its categories are "
+                    "expanded. Group rare categories, or drop some interactions."
+                )
+            combinations = list(product(*options))
+            numeric = [expression for expression in term if expression not in levels]
+            if len(numeric) < len(term) and not reduced:  # these columns add up to `numeric`
+                combinations = combinations[redundant(numeric) :]
+                spanned.add(_identity(numeric))
+            for parts in combinations:
+                columns[":".join(name for name, _ in parts)] = tuple(part for _, part in parts)
+        return cls(tuple(columns), tuple(columns.values()), tuple(levels.items()))
+
+    def matrix(self, stretch: Stretch) -> np.ndarray:
+        """The values on these rows, terms by rows."""
+        levels, values = dict(self.levels), {}
+        for expression in dict.fromkeys(f for parts in self.products for f, _ in parts):
+            values[expression] = _encode(stretch, expression, levels.get(expression))
+        matrix = np.empty((len(self.names), stretch.size))
+        for row, parts in zip(matrix, self.products, strict=True):
+            for place, (expression, level) in enumerate(parts):
+                value = values[expression]
+                if level is not None:
+                    value = value == levels[expression].index(level)
+                if place:
+                    row *= value
+                else:
+                    row[:] = value
+        return matrix
+
+    def columns_of(self, term: int) -> frozenset[str]:
+        return frozenset().union(*(factor(f).columns for f, _ in self.products[term]))
+
+    def select(self, terms: Iterable[int]) -> "Encoder":
+        terms = list(terms)
+        names = tuple(self.names[term] for term in terms)
+        return Encoder(names, tuple(self.products[term] for term in terms), self.levels)
+
+    def to_json(self) -> dict[str, Any]:
+        terms = {n: [list(p) for p in ps] for n, ps in zip(self.names, self.products, strict=True)}
+        return {"terms": terms, "levels": {name: list(values) for name, values in self.levels}}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Encoder":
+        products = tuple(tuple((f, level) for f, level in ps) for ps in stored["terms"].values())
+        for expression, level in (part for parts in products for part in parts):
+            factor(expression)
+            if level is not None:
+                stored["levels"][expression].index(level)
+        levels = tuple((name, tuple(values)) for name, values in stored["levels"].items())
+        return cls(tuple(stored["terms"]), products, levels)
+
+
+def _identity(expressions: Iterable[str]) -> frozenset[str]:
+    """What a product multiplies. C(x) is x, and so is gap(x) up to a constant."""
+    names = (factor(expression).name for expression in expressions)
+    return frozenset(n[4:-1] if n.startswith("gap(") else _without_c(n) for n in names)
+
+
+def _without_c(name: str) -> str:
+    return name[2:-1] if name.startswith("C(") else name
+
+
+def is_constant(expression: str, stretches: Stretches) -> bool:
+    for stretch in stretches():
+        values = stretch.values(expression)
+        if isinstance(values, Categories):
+            values = values.positions(values.labels)
+        if stretch.varying_rows(values).any():
+            return False
+    return True
+
+
+def _find_levels(expressions: list[str], stretches: Stretches) -> dict[str, tuple[str, ...]]:
+    spellings: dict[str, Counter[str]] = {expression: Counter() for expression in expressions}
+    for stretch in stretches():
+        for expression in list(spellings):
+            values = stretch.values(expression)
+            if not isinstance(values, Categories):
+                del spellings[expression]
+                continue
+            spellings[expression].update(values.counts())
+            if len(spellings[expression]) > 2 * MAX_TERMS:
+                raise InputError(
+                    f"{stretch.rows.source}: {factor(expression).name} has more than {MAX_TERMS} "
+                    "categories. If it is an id, leave it out; otherwise group its values."
+                )
+        if not spellings:
+            break
+    return {expression: _ordered(expression, seen) for expression, seen in spellings.items()}
+
+
+def _ordered(expression: str, spellings: Counter[str]) -> tuple[str, ...]:
+    """Each level in its commonest spelling, the reference first."""
+    by_key: dict[str, str] = {}
+    for spelling in sorted(spellings, key=lambda text: (-spellings[text], text)):
+        by_key.setdefault(level_key(spelling), spelling)
+    levels = sorted(by_key.values(), key=level_order)
+    if (reference := factor(expression).reference) is not None:
+        if level_key(reference) not in by_key:
+            raise InputError(
+                f'{factor(expression).name} has no level "{reference}" to be its reference. '
+                + nearest(label(reference), levels)
+            )
+        levels.sort(key=lambda level: level != by_key[level_key(reference)])
+    return tuple(levels)
+
+
+def _encode(stretch: Stretch, expression: str, levels: Sequence[str] | None) -> np.ndarray:
+    """A factor's numbers, or each row's place among its levels."""
+    name, source = factor(expression).name, stretch.rows.source
+    if levels is None:
+        return stretch.numbers(expression)
+    values = stretch.categories(expression)
+    positions = values.positions(levels)
+    if (unseen := np.flatnonzero(positions < 0)).size:
+        first = values.labels[values.codes[unseen[0]]]
+        raise InputError(
+            f'{source}: {name} has the category "{first}", which was not seen in training (first: '
+            f"{stretch.rows.place(int(stretch.offsets[0] + unseen[0]))}). {nearest(first, levels)} "
+            "Map it to a known category, or fit the model on data that has it."
+        )
+    return positions

@@ -1,0 +1,63 @@
+"""From a formula's text to its terms. Formulaic parses; nothing here or there evaluates."""
+
+import math
+import re
+from typing import Any
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+
+from ssldcm_pipeline.errors import InputError
+
+MAX_TERMS = 500
+MAX_LENGTH = 20_000
+
+Term = tuple[str, ...]
+"""The factors that a term multiplies, each an expression for `transforms`."""
+
+
+def parse(formula: str) -> list[Term]:
+    """The terms in the order written. An intercept cancels within a request, so there is none."""
+    if not isinstance(formula, str) or len(formula) > MAX_LENGTH:
+        raise InputError(
+            f'A formula is text of at most {MAX_LENGTH:,} characters, such as "price + C(room)".'
+        )
+    parser = DefaultFormulaParser(include_intercept=False)
+    try:
+        if _most_terms(parser.get_ast(formula)) > 20 * MAX_TERMS:
+            raise InputError(
+                f"The formula expands to more than {MAX_TERMS} terms. List the ones you need."
+            )
+        parsed = list(parser.get_terms(formula).root)  # type: ignore[attr-defined]
+        terms = [tuple(map(_expression, term.factors)) for term in parsed if str(term) != "1"]
+    except (FormulaicError, SyntaxError, RecursionError, AttributeError, KeyError) as error:
+        reason = str(error).splitlines()[0] if isinstance(error, FormulaicError) else ""
+        raise InputError(
+            f'The formula "{formula[:200]}" cannot be read. {reason} Write only the terms, with no '
+            'left-hand side, as in "price + C(room) + price:nights".'
+        ) from None
+    if not terms:
+        raise InputError('The formula has no terms. Write it like "price + C(room)".')
+    return terms
+
+
+def quoted(column: str) -> str:
+    """A column's name as a formula must spell it."""
+    return column if re.fullmatch(r"[^\W\d]\w*(\.[^\W\d]\w*)*", column) else f"`{column}`"
+
+
+def _expression(factor: Any) -> str:
+    return f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
+
+
+def _most_terms(node: Any) -> float:
+    """An upper bound on an expansion, so that a huge one is refused before it is attempted."""
+    if not hasattr(node, "operator"):
+        return 1
+    sizes = [_most_terms(argument) for argument in node.args]
+    if node.operator.symbol in ("**", "^"):
+        power = getattr(node.args[1], "token", "")
+        return max(sizes[0], 2) ** min(int(power), 64) if power.isdigit() else 1
+    if node.operator.symbol == "*":
+        return math.prod(size + 1 for size in sizes)
+    return math.prod(sizes) if node.operator.symbol == ":" else sum(sizes)

@@ -1,0 +1,166 @@
+"""From label columns to the two arrays that the likelihood reads, with their checks.
+
+`rank` has a value per row: its place from 1, 1 for each candidate, and otherwise 0. `depth` has a
+value per request: how many rows are ranked, `PARTIAL` for candidates, or 0 if it is unlabeled.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.choices.categories import Categories, level_key
+from ssldcm_pipeline.choices.transforms import Stretch
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.storage.rows import Rows
+
+PARTIAL = -1
+_FLAGS = {
+    **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y", "x"], 1.0),
+    **dict.fromkeys(["0", "0.0", "false", "f", "no", "n"], 0.0),
+}
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that say which rows belong together, and what is known about the choice."""
+
+    request: str
+    alternative: str | None = None
+    choice: str | None = None
+    rank: str | None = None
+    candidates: str | None = None
+    weight: str | None = None
+    available: str | None = None
+
+
+def flags(rows: Rows, column: str, start: int, stop: int) -> np.ndarray:
+    """A yes/no column; an empty cell is a no."""
+    series = rows.read(column, start, stop)
+    if pd.api.types.is_numeric_dtype(series):
+        values = series.to_numpy(float, na_value=0.0)
+    else:
+        words = Categories.of(series)
+        values = np.array([*(_FLAGS.get(level_key(w), np.nan) for w in words.labels), 0])
+        values = values[words.codes]
+    _reject(rows, series, start, (values != 0) & (values != 1), "0 or 1, yes or no, true or false")
+    return values == 1
+
+
+def _numbers(rows: Rows, column: str, start: int, stop: int) -> tuple[pd.Series, np.ndarray]:
+    series = rows.read(column, start, stop)
+    values = pd.to_numeric(series.astype(object) if series.dtype == "category" else series, "coerce")
+    _reject(rows, series, start, (values.isna() & series.notna()).to_numpy(), "a number")
+    return series, values.to_numpy(float, na_value=np.nan)
+
+
+def _reject(rows: Rows, series: pd.Series, start: int, bad: np.ndarray, wanted: str) -> None:
+    if bad.any():
+        first = int(bad.argmax())
+        raise InputError(
+            f'{rows.source}: "{series.name}" has {bad.sum():,} unusable values (first: '
+            f'"{series.iloc[first]}", {rows.place(start + first)}). Each must be {wanted}.'
+        )
+
+
+@dataclass
+class LabelReader:
+    """Reads the labels and weights of one stretch, whose requests have these `ids`."""
+
+    stretch: Stretch
+    ids: pd.Index
+    roles: Roles
+
+    def __post_init__(self) -> None:
+        self.span = self.stretch.rows, int(self.stretch.offsets[0]), int(self.stretch.offsets[-1])
+        self.sizes = np.diff(self.stretch.offsets)
+
+    def labels(self) -> tuple[np.ndarray, np.ndarray]:
+        """`rank` and `depth`. A ranking outranks a choice, and a choice outranks candidates."""
+        rank, depth = np.zeros(self.stretch.size, np.int32), np.zeros(len(self.ids), np.int32)
+        for column, read in (
+            (self.roles.candidates, self._candidates),
+            (self.roles.choice, self._choice),
+            (self.roles.rank, self._ranks),
+        ):
+            if column is not None:
+                new_rank, new_depth = read(column)
+                np.copyto(rank, new_rank, where=self.stretch.spread(new_depth != 0))
+                np.copyto(depth, new_depth, where=new_depth != 0)
+        return rank, depth
+
+    def weights(self) -> np.ndarray:
+        if self.roles.weight is None:
+            return np.ones(len(self.ids))
+        rows, start, stop = self.span
+        series, values = _numbers(rows, self.roles.weight, start, stop)
+        _reject(rows, series, start, ~(np.isfinite(values) & (values >= 0)), "0 or more")
+        self._refuse(
+            self._count(self.stretch.varying_rows(values)) > 0,
+            f'more than one weight in "{self.roles.weight}"',
+            "Give all the rows of a request the same weight.",
+        )
+        return values[self.stretch.starts]
+
+    def check_alternatives(self) -> None:
+        if self.roles.alternative is None:
+            return
+        rows, start, stop = self.span
+        codes, _ = pd.factorize(series := rows.read(self.roles.alternative, start, stop))
+        _reject(rows, series, start, codes < 0, "the name or id of an alternative")
+        self._refuse(
+            self._repeats(codes, np.ones(len(codes), bool)),
+            f'the same "{self.roles.alternative}" on two rows',
+            "Remove the repeated rows, or name a column that tells alternatives apart.",
+        )
+
+    def _choice(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+        chosen = flags(self.span[0], column, *self.span[1:])
+        self._refuse(
+            (count := self._count(chosen)) > 1,
+            f'more than one row marked in "{column}"',
+            "Mark one row per request, or pass that column as candidates.",
+        )
+        return chosen, count
+
+    def _candidates(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+        marked = flags(self.span[0], column, *self.span[1:])
+        count = self._count(marked)
+        informative = np.where(count < self.sizes, PARTIAL, 0)
+        return marked, np.where(count <= 1, count, informative).astype(np.int32)
+
+    def _ranks(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+        rows, start, stop = self.span
+        series, values = _numbers(rows, column, start, stop)
+        ranked = ~np.isnan(values)
+        whole = (values >= 1) & (values < 2**31) & (values == np.floor(values))
+        _reject(rows, series, start, ranked & ~whole, "a whole number from 1 (the best), or empty")
+        rank = np.where(ranked, values, 0).astype(np.int32)
+        self._refuse(
+            self._repeats(rank, ranked),
+            f'tied ranks in "{column}"',
+            "Give each row its own rank, and leave empty those that share the last place.",
+        )
+        depth = self._count(ranked)
+        if (np.maximum.reduceat(rank, self.stretch.starts) > depth).any():  # close the gaps
+            request = self.stretch.spread(np.arange(len(depth)))
+            rank = pd.Series(values).groupby(request).rank().fillna(0).to_numpy(np.int32)
+        return rank, depth
+
+    def _count(self, marked: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(marked, self.stretch.starts, dtype=np.int32)
+
+    def _repeats(self, codes: np.ndarray, among: np.ndarray) -> np.ndarray:
+        """Per request: whether a code occurs twice."""
+        keys = np.sort((self.stretch.spread(np.arange(len(self.ids)) << 32) + codes)[among])
+        repeated = keys[1:][keys[1:] == keys[:-1]] >> 32
+        return np.bincount(repeated, minlength=len(self.ids)) > 0
+
+    def _refuse(self, bad: np.ndarray, problem: str, remedy: str) -> None:
+        if bad.any():
+            rows, first = self.stretch.rows, int(bad.argmax())
+            count = f"{bad.sum():,} requests have" if bad.sum() > 1 else "1 request has"
+            raise InputError(
+                f"{rows.source}: {count} {problem} (first: {self.ids[first]}, "
+                f"{rows.place(int(self.stretch.offsets[first]))}). {remedy}"
+            )

@@ -1,0 +1,140 @@
+"""Rows grouped into requests: what all the views of one data set share.
+
+Requests stand in the order of their ids, so the order of the input's rows decides nothing.
+"""
+
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.choices.labels import LabelReader, Roles, flags
+from ssldcm_pipeline.choices.transforms import Stretch
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.storage.rows import FrameRows, ParquetRows, Rows
+
+BLOCK_ROWS = 2**17
+MAX_ALTERNATIVES = 50_000
+Built = TypeVar("Built")
+
+
+@dataclass(eq=False)
+class Table:
+    rows: Rows
+    roles: Roles
+    ids: pd.Index
+    offsets: np.ndarray
+    memory: int | str | None = None
+    rank: np.ndarray = field(init=False)
+    depth: np.ndarray = field(init=False)
+    weight: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._kept: dict[str, dict[Hashable, Any]] = {}
+        self._lock = threading.RLock()
+        if not len(self.ids):
+            raise InputError(f"{self.rows.source} has no rows. Give one row per alternative.")
+        if (sizes := np.diff(self.offsets)).max() > MAX_ALTERNATIVES:
+            raise InputError(
+                f"{self.rows.source}: request {self.ids[sizes.argmax()]} has {sizes.max():,} "
+                f"alternatives, and the limit is {MAX_ALTERNATIVES:,}. Check that "
+                f'"{self.roles.request}" is the column that identifies a request.'
+            )
+        self.rank = np.zeros(self.offsets[-1], np.int32)
+        self.depth, self.weight = np.zeros(len(self.ids), np.int32), np.ones(len(self.ids))
+        for first, last in self.blocks:
+            reader = LabelReader(self.stretch(first, last), self.ids[first:last], self.roles)
+            reader.check_alternatives()
+            span = slice(self.offsets[first], self.offsets[last])
+            self.rank[span], self.depth[first:last] = reader.labels()
+            self.weight[first:last] = reader.weights()
+
+    @cached_property
+    def blocks(self) -> list[tuple[int, int]]:
+        """Ranges of requests with about `BLOCK_ROWS` rows each."""
+        cuts = np.searchsorted(self.offsets, np.arange(0, self.offsets[-1], BLOCK_ROWS))
+        return list(pairwise(np.unique([*cuts, len(self.ids)]).tolist()))
+
+    def stretch(self, first: int, last: int, **reading: Any) -> Stretch:
+        return Stretch(self.rows, self.offsets[first : last + 1], **reading)
+
+    def stretches(self, **reading: Any) -> Iterator[Stretch]:
+        return (self.stretch(first, last, **reading) for first, last in self.blocks)
+
+    def keep(self, kind: str, key: Hashable, build: Callable[[], Built], most: int = 1) -> Built:
+        """Build once what many fits need, keeping the latest `most` of each kind."""
+        kept = self._kept.setdefault(kind, {})
+        if (found := kept.get(key)) is not None:
+            return found
+        with self._lock:
+            if key not in kept:
+                while len(kept) >= most:
+                    del kept[next(iter(kept))]
+                kept[key] = build()
+            return kept[key]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _kept={}, _lock=threading.RLock())
+
+
+def group_frame(rows: FrameRows, roles: Roles, memory: int | str | None = None) -> Table:
+    found = {role: name and rows.find(name, as_text=True) for role, name in vars(roles).items()}
+    roles, size = Roles(**found), len(rows.table)
+    codes, ids = pd.factorize(rows.table[roles.request])
+    if (codes < 0).any():
+        raise InputError(
+            f'{rows.source}: "{roles.request}" is empty in {(codes < 0).sum():,} rows (first: '
+            f"{rows.place(int(codes.argmin()))}). Give every row the id of its request."
+        )
+    by_id = _id_order(ids)
+    if (np.diff(by_id) < 0).any():
+        codes = np.argsort(by_id)[codes]
+    order = None if (codes[1:] >= codes[:-1]).all() else np.argsort(codes, kind="stable")
+    if roles.available:
+        offered = flags(rows, roles.available, 0, size)
+        refuse_unavailable_choice(rows, roles, ~offered)
+        order = np.flatnonzero(offered) if order is None else order[offered[order]]
+        codes = codes[offered]
+    sizes = np.bincount(codes, minlength=len(ids))
+    offsets = np.concatenate([[0], np.cumsum(sizes[sizes > 0])])
+    return Table(replace(rows, order=order), roles, ids[by_id][sizes > 0], offsets, memory)
+
+
+def refuse_unavailable_choice(rows: FrameRows, roles: Roles, absent: np.ndarray) -> None:
+    if roles.choice and (bad := flags(rows, roles.choice, 0, len(absent)) & absent).any():
+        raise InputError(
+            f'{rows.source}: {bad.sum():,} rows are marked in "{roles.choice}" but not in '
+            f'"{roles.available}" (first: {rows.place(int(bad.argmax()))}). '
+            "A chosen alternative must be available: correct one of the two."
+        )
+
+
+def _id_order(ids: pd.Index) -> np.ndarray:
+    """Text sorts by length first, so "10" follows "9" as 10 follows 9."""
+    if ids.dtype.kind in "iufM":
+        return ids.argsort()
+    text = pd.Index(ids.astype(object).map(str), dtype=str)
+    by_text = text.argsort()
+    return by_text[np.argsort(text.str.len().to_numpy()[by_text], kind="stable")]
+
+
+def group_parquet(rows: ParquetRows, roles: Roles, memory: int | str | None = None) -> Table:
+    """Group a Parquet table that is sorted by request, without ever holding all of it."""
+    starts, ids, last = [], [pd.Series([], dtype=str)], None
+    for start in range(0, len(rows), BLOCK_ROWS):
+        column = rows.read(roles.request, start, min(start + BLOCK_ROWS, len(rows)))
+        first_rows = np.flatnonzero(np.diff(pd.factorize(column)[0], prepend=-1))
+        first_rows = first_rows[int(column.iloc[0] == last) :]
+        starts.append(start + first_rows)
+        ids.append(column.iloc[first_rows].astype(str))
+        last = column.iloc[-1]
+    offsets = np.concatenate([*starts, [len(rows)]])
+    return Table(rows, roles, pd.Index(pd.concat(ids)), offsets, memory)

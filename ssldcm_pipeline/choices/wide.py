@@ -1,0 +1,87 @@
+"""Reshaping one row per request into one row per alternative."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.choices.categories import Categories, label, level_order
+from ssldcm_pipeline.errors import InputError, nearest
+from ssldcm_pipeline.storage.names import LINE, category_key, find_column
+from ssldcm_pipeline.storage.rows import FrameRows
+
+
+def to_long(
+    rows: FrameRows,
+    choice: str | None,
+    alternatives: Sequence[object] | None,
+    alternative: str,
+    fill_value: float | None,
+) -> FrameRows:
+    """Stack the columns that come once per alternative, and repeat the rest."""
+    table, names_choice = rows.table, choice and find_column(choice, rows.columns)
+    chosen = Categories.of(table[names_choice]) if names_choice else None
+    if alternatives is not None:
+        names = [label(name) for name in alternatives]
+    elif chosen is not None:
+        names = sorted({category_key(n): n for n in chosen.labels if n}.values(), key=level_order)
+    elif choice is not None and (flagged := _suffixes(choice, rows.columns)):
+        names = flagged
+    else:
+        if choice is not None:
+            rows.find(choice)
+        raise InputError(f"{rows.source}: list the alternatives, as in alternatives=[1, 2, 3].")
+    stems = _stems([column for column in rows.columns if column != names_choice], names)
+    if not stems:
+        raise InputError(
+            f"{rows.source}: no column comes once per alternative ({', '.join(names[:9])}). Name "
+            f'such columns like "price_{names[0]}", or pass the right alternatives.'
+        )
+    stacked = [column for columns in stems.values() for column in columns.values()]
+    long = table.drop(columns=stacked).take(np.repeat(np.arange(len(table)), len(names)))
+    if clash := next((n for n in (alternative, *stems) if n in long.columns), None):
+        raise InputError(
+            f'{rows.source}: the long form needs the name "{clash}", which a column already has. '
+            "Rename that column."
+        )
+    long[alternative] = pd.Categorical(np.tile(names, len(table)))
+    interleaved = np.arange(len(long)).reshape(len(names), -1).T.ravel()
+    absent, problems = pd.Series(np.nan if fill_value is None else fill_value, table.index), {}
+    for stem, columns in stems.items():
+        parts = [table[columns[name]] if name in columns else absent for name in names]
+        long[stem] = pd.concat(parts).take(interleaved).array
+        problems |= {stem: rows.problems[c] for c in columns.values() if c in rows.problems}
+    if chosen is not None:
+        places = np.where(chosen.codes < 0, -2, chosen.positions(names))
+        if (places == -1).any():
+            first = int((places == -1).argmax())
+            value = chosen.labels[chosen.codes[first]]
+            raise InputError(
+                f'{rows.source}: "{names_choice}" names "{value}" ({rows.place(first)}), which is '
+                f"not one of the alternatives. {nearest(value, names)}"
+            )
+        long[names_choice] = (places[:, None] == np.arange(len(names))).ravel()
+    long.index = pd.MultiIndex.from_product([table.index, names], names=[None, alternative])
+    return replace(rows, table=long, problems=rows.problems | problems)
+
+
+def _suffixes(stem: str, columns: Sequence[str]) -> list[str]:
+    matches = (re.fullmatch(rf"{re.escape(stem)}[._ -]?(.+)", c, re.IGNORECASE) for c in columns)
+    return [match[1] for match in matches if match]
+
+
+def _stems(columns: Sequence[str], names: Sequence[str]) -> dict[str, dict[str, str]]:
+    """For each attribute that two or more alternatives have: its column for each of them."""
+    found: dict[str, dict[str, str]] = {}
+    for column in columns:
+        for name in sorted(names, key=len, reverse=True):
+            own = re.escape(name)
+            joint = r"[._ -]?(?<!\d)" if name[0].isdigit() else r"[._ -]"
+            pattern = rf"(.+?)(?:[._ -]|{joint}){own}|{own}[._ -](.+)"
+            if column != LINE and (match := re.fullmatch(pattern, column.strip(), re.IGNORECASE)):
+                stem = match[1] or match[2]
+                found.setdefault(find_column(stem, found) or stem, {})[name] = column
+                break
+    return {stem: columns for stem, columns in found.items() if len(columns) > 1}
