@@ -1,1 +1,50 @@
-"""Semi-supervised discrete choice models."""
+"""Semi-supervised discrete choice models. These names are the whole public interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ssldcm_pipeline.choices.data import ChoiceData
+    from ssldcm_pipeline.errors import InputError, ModelWarning
+    from ssldcm_pipeline.estimators.auto import Auto
+    from ssldcm_pipeline.estimators.bookings import BookingsLogit
+    from ssldcm_pipeline.estimators.cluster_label import ClusterLabel
+    from ssldcm_pipeline.estimators.em import EM
+    from ssldcm_pipeline.estimators.latent_class import LatentClass
+    from ssldcm_pipeline.estimators.logit import Logit
+    from ssldcm_pipeline.estimators.persistence import load
+    from ssldcm_pipeline.estimators.xcl import XCL1, XCL2
+    from ssldcm_pipeline.logit.distributed import cluster
+
+__version__ = "0.1.0"
+__all__ = [
+    "EM", "XCL1", "XCL2", "Auto", "BookingsLogit", "ChoiceData", "ClusterLabel", "InputError",
+    "LatentClass", "Logit", "ModelWarning", "cluster", "load",
+]  # fmt: skip
+
+# Each name loads on first use, so that `ssldcm --help` need not wait for pandas and Numba.
+_MODULES = {
+    "Auto": "estimators.auto",
+    "BookingsLogit": "estimators.bookings",
+    "ChoiceData": "choices.data",
+    "ClusterLabel": "estimators.cluster_label",
+    "EM": "estimators.em",
+    "InputError": "errors",
+    "LatentClass": "estimators.latent_class",
+    "Logit": "estimators.logit",
+    "ModelWarning": "errors",
+    "XCL1": "estimators.xcl",
+    "XCL2": "estimators.xcl",
+    "cluster": "logit.distributed",
+    "load": "estimators.persistence",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

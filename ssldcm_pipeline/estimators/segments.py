@@ -1,0 +1,72 @@
+"""Segments of requests: the space of their features, k-means in it, and how they are shown."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import ThreadpoolController
+
+from ssldcm_pipeline.choices.features import feature_encoder, feature_scale, feature_values
+from ssldcm_pipeline.estimators.training import Training
+
+Found = TypeVar("Found")
+
+
+class FeatureSpace:
+    """The standardised request features of a training set, labeled and unlabeled alike."""
+
+    def __init__(self, training: Training, features: Sequence[str] | None) -> None:
+        self.training = training
+        self.encoder = feature_encoder(training.data, features)
+        self.values = feature_values(training.data, self.encoder)
+        self.centre, self.scale = self.values.mean(axis=0), feature_scale(self.values, self.encoder)
+        self.points = (self.values - self.centre) / self.scale
+        self._digest = hashlib.sha1(self.points.tobytes(), usedforsecurity=False).digest()
+
+    def shared(self, find: Callable[[np.ndarray, int, int], Found], count: int, seed: int) -> Found:
+        """`find(points, count, seed)`. No label enters, so fits on the same requests share it."""
+        key = self._digest, find.__name__, count, seed
+        kept = self.training.data.table.keep("segments", key, list, most=400)
+        if not kept:
+            kept.append(find(self.points, count, seed))
+        return kept[0]
+
+    def describe(self, shares: np.ndarray, coefs: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """From requests-by-segments memberships: sizes and mean features, and the coefficients."""
+        index, sizes = pd.RangeIndex(len(coefs), name="segment"), shares.sum(axis=0)
+        means = np.einsum("is,if->sf", shares, self.values) / sizes[:, None]
+        counts = {"requests": sizes, "labeled": shares[self.training.labeled].sum(axis=0)}
+        profile = pd.DataFrame(means, index, [f"mean {name}" for name in self.encoder.names])
+        segments = pd.concat([pd.DataFrame(counts, index), profile], axis=1)
+        return segments, pd.DataFrame(coefs, index, self.training.encoder.names)
+
+
+def can_split(points: np.ndarray, count: int) -> bool:
+    """Whether there are `count` different points."""
+    mixed = np.einsum("if,f->i", points, np.sin(np.arange(1, points.shape[1] + 1)))
+    return len(np.unique(mixed)) >= count
+
+
+def k_means(points: np.ndarray, start: int | np.ndarray, seed: int = 0) -> np.ndarray | None:
+    """Each point's cluster by Lloyd's algorithm, from given centroids or a number of them."""
+    from sklearn.cluster import KMeans
+
+    count, init = (start, "k-means++") if isinstance(start, int) else (len(start), start)
+    if not can_split(points, count):
+        return None
+    with one_thread():
+        found = KMeans(count, init=init, n_init=1, algorithm="lloyd", random_state=seed).fit(points)
+    return found.labels_.astype(np.int16)
+
+
+def one_thread() -> Any:
+    """scikit-learn's sums depend on its thread count, and its threads would fight ours."""
+    return _controller().limit(limits=1, user_api="openmp")
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()

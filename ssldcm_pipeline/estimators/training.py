@@ -1,0 +1,196 @@
+"""One training set, and the two fits that every method is made of: on labels, and pooled."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.estimators.designs import design_for, encoder_for, sample_of
+from ssldcm_pipeline.logit.design import Likelihood, Objective, Sample
+from ssldcm_pipeline.logit.inference import collinear_groups
+from ssldcm_pipeline.logit.newton import Ridge, Solution, newton, newton_by_evidence
+from ssldcm_pipeline.logit.sgd import grid_search, sgd
+
+Penalty = float | Literal["auto"]
+EXACT, CLOSE = 1e-14, 1e-5
+"""Tolerances on the log-likelihood: for a reported fit, and for a fit on pseudo-labels."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    formula: str
+    penalty: Penalty
+    solver: str
+    step_size: float | None
+    sampling_rate: float | None
+    seed: int
+
+
+class Training:
+    """Requests are addressed by their places in `data`. Reservations collect in `notes`."""
+
+    def __init__(self, data: ChoiceData, settings: Settings, all_informative: bool = False) -> None:
+        """`all_informative` says that the unlabeled requests inform the fit too."""
+        self.data, self.settings, self.notes = data, settings, list[str]()
+        self.encoder = encoder_for(data, settings.formula)
+        self.design, self.sample = design_for(data, self.encoder), sample_of(data)
+        self.labeled = np.flatnonzero(data.labeled & (self.sample.weight > 0))
+        self.unlabeled = np.flatnonzero(~data.labeled)
+        if not (len(self.labeled) or (all_informative and len(data))):
+            raise InputError(
+                f"{data.table.rows.source}: none of the {len(data):,} requests has a label. Name a "
+                "choice, rank or candidates column that marks some, or give BookingsLogit a table "
+                "of bookings."
+            )
+        self.spread = self._spread(self.sample if all_informative else self.sample.take(self.labeled))
+        variance = np.diag(self.spread)
+        if not variance.all():
+            variance = np.where(variance > 0, variance, np.diag(self._spread(self.sample)))
+        self.scale = np.sqrt(np.where(variance > 0, variance, 1.0))
+
+    def _spread(self, sample: Sample) -> np.ndarray:
+        """The terms' covariance within requests, which is what identifies them."""
+        at_zero = Likelihood(self.design, sample.without_labels())(np.zeros(self.design.n_terms))
+        if not np.isfinite(at_zero.information).all():
+            raise InputError(
+                f"{self.named(~np.isfinite(np.diag(at_zero.information)))} has values too large "
+                "to square. Rescale the column, or correct its extreme values."
+            )
+        return at_zero.information / sample.weight.sum()
+
+    def named(self, terms: np.ndarray | list[int]) -> str:
+        names = np.array(self.encoder.names)[terms].tolist()
+        return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def diagnose(self) -> None:
+        """Name the terms that the data cannot identify: an error, unless a penalty holds them."""
+        problems = [
+            f"The terms {self.named(group)} are collinear within requests. Drop one of them."
+            for group in collinear_groups(self.spread)
+        ]
+        if (constant := np.diag(self.spread) == 0).any():
+            problems.append(
+                f"{self.named(constant)}: constant within every labeled request, so the labels say "
+                "nothing about it. Drop it, or interact it with something that differs between "
+                "alternatives."
+            )
+        if problems and self.settings.penalty == 0:
+            raise InputError(f"{self.data.table.rows.source}: {' '.join(problems)}")
+        for problem in problems:
+            self.note(f"{problem} Meanwhile the penalty alone settles the estimate.")
+
+    @cached_property
+    def baseline(self) -> Solution:
+        """The fit on real labels alone."""
+        return self.fit_labels(self.labeled, None, EXACT)
+
+    def fit_labels(
+        self, places: np.ndarray, near: Solution | None, tolerance: float = CLOSE
+    ) -> Solution:
+        likelihood = Likelihood(self.design, self.sample.take(places))
+        return self._by_solver(likelihood, self.maximise(likelihood, near, tolerance))
+
+    def maximise(self, objective: Objective, near: Solution | None, tolerance: float) -> Solution:
+        """Newton under the penalty asked for, or the automatic one if no maximum exists."""
+        start = np.zeros(len(self.scale)) if near is None else near.coef
+        if self.settings.penalty != "auto":
+            ridge = Ridge(float(self.settings.penalty), self.scale)
+            first = start if near else self._head_start(objective, ridge, start)
+            solution = newton(objective, ridge, first, tolerance)
+            if solution.escape is None:
+                return self._checked(solution)
+            terms = self.named(np.abs(solution.escape) > 0.05 * np.abs(solution.escape).max())
+            self.note(
+                f"Separation: {terms} can predict some labels perfectly, so no maximum likelihood "
+                'estimate exists. The fit used penalty="auto" instead.'
+            )
+        ridge = Ridge(near.ridge.weight if near and near.ridge.weight else 1.0, self.scale)
+        start = start if near else self._head_start(objective, ridge, start)
+        return self._checked(newton_by_evidence(objective, ridge, start, tolerance))
+
+    def fit_pooled(
+        self,
+        places: np.ndarray,
+        teachers: np.ndarray,
+        teacher: np.ndarray | int,
+        hard: bool,
+        near: Solution,
+        warm: bool = False,
+    ) -> Solution:
+        """Fit real labels and pseudo-labels together, under the ridge of `near`.
+
+        Each unlabeled request among `places` is labeled by row `teacher` of `teachers`. `warm`
+        says that `near` is such a fit already.
+        """
+        sample = self.sample.take(places)
+        if hard:
+            # Left tied, distinct rows would be ranked by their order in the input.
+            nudge = 1e-9 * np.sin(np.arange(1, len(self.scale) + 1)) / self.scale
+            teachers = teachers + nudge
+        teacher = np.where(sample.depth == 0, teacher, -1)
+        depth = self._pseudo_depth if hard else 0
+        sample = replace(sample, teacher=teacher, teachers=teachers, pseudo_depth=depth)
+        likelihood = Likelihood(self.design, sample)
+        if self.settings.solver == "sgd":
+            return sgd(likelihood, near.ridge, *self.sgd_settings, self.settings.seed)
+        start = near.coef if warm or not hard else self._head_start(likelihood, near.ridge, near.coef)
+        return self._checked(newton(likelihood, near.ridge, start, CLOSE))
+
+    @cached_property
+    def _pseudo_depth(self) -> int:
+        """Hard pseudo-labels rank as many rows as the real labels do."""
+        depth, sizes = self.data.depth[self.labeled], self.data.sizes[self.labeled]
+        complete = depth.max() > 1 and (depth >= sizes - 1).all()
+        return int(self.data.sizes.max() if complete else max(depth.max(), 1))
+
+    def _head_start(self, objective: Objective, ridge: Ridge, start: np.ndarray) -> np.ndarray:
+        """On large data, take Newton's first and longest steps on an eighth of the requests."""
+        if not isinstance(objective, Likelihood) or objective.rows < 40_000:
+            return start
+        few = objective.sample.take(slice(None, None, 8))
+        if len(few.requests) < 10 * len(start):
+            return start
+        coarse = Likelihood(self.design, replace(few, weight=8 * few.weight))
+        ridge = replace(ridge, weight=ridge.weight or 1.0)  # a part can be separable
+        return newton(coarse, ridge, self._head_start(coarse, ridge, start), 8.0).coef
+
+    def _by_solver(self, likelihood: Likelihood, exact: Solution) -> Solution:
+        """SGD takes its penalty, and the check for separation, from the exact fit."""
+        if self.settings.solver == "newton":
+            return exact
+        if not hasattr(self, "sgd_settings"):  # searched once, on the first fit
+            given = self.settings
+            self.sgd_settings = grid_search(
+                likelihood, exact.ridge, given.step_size, given.sampling_rate, given.seed
+            )
+        solution = sgd(likelihood, exact.ridge, *self.sgd_settings, self.settings.seed)
+        if not solution.converged:
+            self.note('SGD stopped at its iteration cap. solver="newton" reaches the optimum.')
+        return solution
+
+    def _checked(self, solution: Solution) -> Solution:
+        if not solution.converged:
+            sizes = np.abs(solution.coef * self.scale)
+            self.note(
+                f"No convergence after {solution.iterations} iterations; the largest effects are "
+                f"{self.named(sizes >= 0.5 * sizes.max())}. Raise the penalty or drop those terms."
+            )
+        return solution
+
+
+def validation_folds(data: ChoiceData, folds: int, seed: int) -> np.ndarray:
+    """A fold for each request with an exact label, and -1 for the rest.
+
+    The copies of a request that a bootstrap makes stay together.
+    """
+    fold, exact = np.full(len(data), -1), (data.depth > 0) & (data.weight > 0)
+    distinct, copy_of = np.unique(data.requests[exact], return_inverse=True)
+    fold[exact] = (np.random.default_rng(seed).permutation(len(distinct)) % folds)[copy_of]
+    return fold
