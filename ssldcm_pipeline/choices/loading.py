@@ -1,6 +1,6 @@
 """From a user's DataFrame or file to a grouped table, in memory or, past the budget, on disk."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,23 +15,22 @@ from ssldcm_pipeline.choices.table import (
     group_parquet,
     refuse_unavailable_choice,
 )
-from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.errors import InputError, nearest
 from ssldcm_pipeline.storage.memory import Scratch, budget
+from ssldcm_pipeline.storage.options import Column, Kind, ReadOptions
 from ssldcm_pipeline.storage.rows import POSITION, FrameRows, ParquetRows
 
 Source = pd.DataFrame | str | PathLike[str]
-_KINDS = {
+_KINDS: dict[str, Kind] = {
     "request": "id", "alternative": "id", "choice": "flag", "candidates": "flag",
     "available": "flag", "rank": "number", "weight": "number",
 }  # fmt: skip
 
 
-def role_columns(roles: Roles) -> list[Any]:
+def role_columns(roles: Roles) -> list[Column]:
     """How the reader must type the columns that have a role."""
-    from ssldcm_pipeline.storage.reading import Column
-
     return [
-        Column(name, _KINDS[role], nullable=role not in ("request", "alternative", "weight"))  # type: ignore[arg-type]
+        Column(name, _KINDS[role], nullable=role not in ("request", "alternative", "weight"))
         for role, name in vars(roles).items()
         if name is not None
     ]
@@ -43,17 +42,22 @@ def load_table(
     """The table, and the reader's notes on how it understood the file."""
     if isinstance(source, pd.DataFrame):
         return group_frame(load_rows(source)[0], roles, memory), []
-    rows, notes = _convert(Path(source), role_columns(roles), memory, reading)
+    rows, notes = _convert(Path(source), role_columns(roles), reading)
+    return group_converted(rows, roles, memory), notes
+
+
+def group_converted(rows: ParquetRows, roles: Roles, memory: int | str | None = None) -> Table:
+    """Group what the reader wrote, in memory if it fits the budget."""
     # pandas needs several times a table's plain size while it is read and grouped.
     if len(rows) * len(rows.columns) * 8 * 4 < budget(memory):
-        return group_frame(_in_memory(rows), roles, memory), notes
-    return group_parquet(_sorted(rows, roles, memory), roles, memory), notes
+        return group_frame(_in_memory(rows), roles, memory)
+    return group_parquet(_sorted(rows, roles, memory), roles, memory)
 
 
-def load_rows(source: Source, *columns: Any, **reading: Any) -> tuple[FrameRows, list[str]]:
+def load_rows(source: Source, *columns: Column, **reading: Any) -> tuple[FrameRows, list[str]]:
     """A whole table in memory, as it stands."""
     if not isinstance(source, pd.DataFrame):
-        rows, notes = _convert(Path(source), list(columns), None, reading)
+        rows, notes = _convert(Path(source), list(columns), reading)
         return _in_memory(rows), notes
     if (repeated := source.columns[source.columns.duplicated()]).size:
         raise InputError(f'The DataFrame has two columns named "{repeated[0]}". Rename one.')
@@ -61,14 +65,17 @@ def load_rows(source: Source, *columns: Any, **reading: Any) -> tuple[FrameRows,
 
 
 def _convert(
-    path: Path, columns: list[Any], memory: int | str | None, reading: dict[str, Any]
+    path: Path, columns: list[Column], reading: dict[str, Any]
 ) -> tuple[ParquetRows, list[str]]:
     # DuckDB loads only when a file is read: a fit on a DataFrame starts sooner without it.
-    from ssldcm_pipeline.storage.reading import ReadOptions, convert
+    from ssldcm_pipeline.storage.reading import convert
 
+    known = [option.name for option in fields(ReadOptions)]
+    if unknown := next((name for name in reading if name not in known), None):
+        raise InputError(f'There is no setting "{unknown}". {nearest(unknown, known)}')
     scratch, options = Scratch(), ReadOptions(**reading)
     target = scratch.path / "converted.parquet"
-    done = convert(path, target, columns, others=True, options=options, memory=budget(memory))
+    done = convert(path, target, columns, others=True, options=options)
     return ParquetRows(path.name, done.problems, target, done.rows, scratch), done.notes
 
 
@@ -79,7 +86,8 @@ def _in_memory(rows: ParquetRows) -> FrameRows:
 def _sorted(rows: ParquetRows, roles: Roles, memory: int | str | None) -> ParquetRows:
     from ssldcm_pipeline.storage import database
 
-    target, request = rows.path.with_name("sorted.parquet"), database.identifier(roles.request)
+    scratch, request = Scratch(), database.identifier(roles.request)
+    target = scratch.path / "sorted.parquet"
     source = f"read_parquet({database.path_literal(rows.path)}, file_row_number = true)"
     offered = f"coalesce({database.identifier(roles.available)}, false)" if roles.available else "1"
     with database.connect(budget(memory)) as connection:
@@ -95,5 +103,4 @@ def _sorted(rows: ParquetRows, roles: Roles, memory: int | str | None) -> Parque
                 ORDER BY length({request}), {request}, {POSITION}""",
             target,
         )
-    rows.path.unlink()
-    return replace(rows, path=target)
+    return replace(rows, path=target, keep_alive=scratch)
