@@ -49,7 +49,9 @@ def flags(rows: Rows, column: str, start: int, stop: int) -> np.ndarray:
 
 def _numbers(rows: Rows, column: str, start: int, stop: int) -> tuple[pd.Series, np.ndarray]:
     series = rows.read(column, start, stop)
-    values = pd.to_numeric(series.astype(object) if series.dtype == "category" else series, "coerce")
+    values = pd.to_numeric(
+        series.astype(object) if series.dtype == "category" else series, "coerce"
+    )
     _reject(rows, series, start, (values.isna() & series.notna()).to_numpy(), "a number")
     return series, values.to_numpy(float, na_value=np.nan)
 

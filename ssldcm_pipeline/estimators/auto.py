@@ -35,7 +35,7 @@ class Auto(Estimator):
 
     Partial labels and bookings can replace the penalised baseline; latent classes, which need
     `request_features`, can be blended in. `chosen_` maps the methods used to their weights,
-    `members_` holds their fits, `validation_` the comparisons, and `explanation_` the reasons.
+    `members_` holds every fit tried, `validation_` the comparisons, and `explanation_` the reasons.
     """
 
     coverage: Literal["all", "sample"] = "sample"
@@ -76,9 +76,11 @@ class Auto(Estimator):
             )
         if self.request_features and usable.n_labeled:
             classes = LatentClass(**shared, request_features=self.request_features)
-            trial.blend_in("latent_class", lambda out: replace(classes)._fit(usable.hide_labels(out)))
+            trial.blend_in(
+                "latent_class", lambda out: replace(classes)._fit(usable.hide_labels(out))
+            )
 
-        self.chosen_, self.members_ = trial.weights, {n: trial.fits[n] for n in trial.weights}
+        self.chosen_, self.members_ = trial.weights, trial.fits
         self.validation_, self.explanation_ = trial.table(), trial.explanation()
         self.n_bookings_ = 0.0 if table is None else float(table.counts.sum())
         lead = self.members_[max(self.chosen_, key=self.chosen_.__getitem__)]
@@ -92,8 +94,8 @@ class Auto(Estimator):
         return self._finish(training)
 
     def _classes(self, data: ChoiceData) -> tuple[np.ndarray, np.ndarray]:
-        shares, coefs = zip(*(member._classes(data) for member in self.members_.values()), strict=True)
-        weighted = [share * self.chosen_[n] for n, share in zip(self.members_, shares, strict=True)]
+        shares, coefs = zip(*(self.members_[n]._classes(data) for n in self.chosen_), strict=True)
+        weighted = [share * self.chosen_[n] for n, share in zip(self.chosen_, shares, strict=True)]
         return np.hstack(weighted), np.vstack(coefs)
 
 
@@ -119,7 +121,9 @@ class Trial:
         else:
             gain, error = self._gain(held_out())
             taken = gain > (CONTRADICTED if agrees else SUPPORTED) * error
-            why = "more data, which validation " + ("does not contradict" if taken else "contradicts")
+            why = "more data, which validation " + (
+                "does not contradict" if taken else "contradicts"
+            )
             if not agrees:
                 why = f"it disagrees with the labels, {'yet' if taken else 'with no clear'} gains"
             row = gain, error, why
@@ -174,4 +178,6 @@ class Trial:
             + (f" ({gain:+.4f} ± {error:.4f} per held-out request)." if gain == gain else ".")
             for name, (gain, error, why) in list(self.rows.items())[1:]
         ]
-        return " ".join([f"Auto chose {chosen}.", *(reasons or ["The data allows no other method."])])
+        return " ".join(
+            [f"Auto chose {chosen}.", *(reasons or ["The data allows no other method."])]
+        )

@@ -74,7 +74,9 @@ class Estimator:
         bookings: pd.DataFrame | None = None,
     ) -> Self:
         """Repeat the whole procedure on resampled requests, or `cluster`s of them, for intervals."""
-        self.bootstrap_coef_ = uncertainty.resample(self, data, draws, cluster, random_state, bookings)
+        self.bootstrap_coef_ = uncertainty.resample(
+            self, data, draws, cluster, random_state, bookings
+        )
         self._set_covariance(self.bootstrap_coef_.cov().to_numpy(), f"bootstrap, {draws} draws")
         return self
 

@@ -36,11 +36,11 @@ class Bookings:
     counts: np.ndarray
 
     @classmethod
-    def of(cls, source: "Source | Bookings", model: Any) -> "Bookings":
+    def of(cls, source: "Source | FrameRows | Bookings", model: Any) -> "Bookings":
         """The column `model.count` counts each row; by default "count", unless the formula has it."""
         if isinstance(source, Bookings):
             return source
-        rows, _ = load_rows(source)
+        rows = source if isinstance(source, FrameRows) else load_rows(source)[0]
         if isinstance(source, pd.DataFrame):
             rows.source = "The bookings"
         used = [name for term in parse(model.formula) for f in term for name in factor(f).columns]
@@ -92,7 +92,9 @@ class Bookings:
 
     def _knows(self, expression: str) -> bool:
         parsed = factor(expression)
-        return parsed.linear_in_gap and all(find_column(c, self.rows.columns) for c in parsed.columns)
+        return parsed.linear_in_gap and all(
+            find_column(c, self.rows.columns) for c in parsed.columns
+        )
 
 
 def _describes_request(data: ChoiceData, expression: str) -> bool:

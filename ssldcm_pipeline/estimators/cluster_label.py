@@ -75,7 +75,9 @@ class ClusterLabel(Clustering):
             training.note(
                 f"The request features take fewer than {count} values, so CL used one cluster."
             )
-        elif not all(self._enough(training, np.flatnonzero(self.labels_ == k)) for k in range(count)):
+        elif not all(
+            self._enough(training, np.flatnonzero(self.labels_ == k)) for k in range(count)
+        ):
             training.note(
                 "Some of CL's clusters have too few labels for a model of their own. The fit on "
                 "all labels gave them their pseudo-labels."

@@ -77,7 +77,9 @@ def _marginal(model: Estimator, name: str, data: ChoiceData | None) -> np.ndarra
     if not terms:
         raise InputError(f'The model has no term or column "{name}". {nearest(name, names)}')
     if data is None:
-        raise InputError(f'The effect of "{name}" depends on the data. Pass data=... to average it.')
+        raise InputError(
+            f'The effect of "{name}" depends on the data. Pass data=... to average it.'
+        )
     table, column = data.table, data.table.rows.find(name)
     encoder, total = model.encoder_.select(terms), np.zeros(len(names))
     weight = np.bincount(data.requests, data.weight / data.sizes, len(table.ids))

@@ -90,7 +90,9 @@ def _mixture(points: np.ndarray, count: int, seed: int) -> Gate:
     from sklearn.mixture import GaussianMixture
 
     if count == 1:
-        return Gate(np.ones(1), points.mean(axis=0)[None], points.var(axis=0)[None] + VARIANCE_FLOOR)
+        return Gate(
+            np.ones(1), points.mean(axis=0)[None], points.var(axis=0)[None] + VARIANCE_FLOOR
+        )
     mixture = GaussianMixture(
         count, covariance_type="diag", reg_covar=VARIANCE_FLOOR, max_iter=1000, random_state=seed
     )
@@ -102,7 +104,10 @@ def _mixture(points: np.ndarray, count: int, seed: int) -> Gate:
 def _fit_classes(space: FeatureSpace, gate: Gate) -> Classes:
     """EM on the labels with the gate fixed, re-choosing the shrinkage by evidence as it goes."""
     training = space.training
-    sample, prior = training.sample.take(training.labeled), gate.shares(space.points[training.labeled]).T
+    sample, prior = (
+        training.sample.take(training.labeled),
+        gate.shares(space.points[training.labeled]).T,
+    )
     plausible = prior > 1e-4  # most requests belong to one class, so the rest can skip them
     ridge = Ridge(10.0, training.scale, training.baseline.coef)
     coefs, posterior, before = np.tile(training.baseline.coef, (len(prior), 1)), prior, -np.inf

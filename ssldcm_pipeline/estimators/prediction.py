@@ -57,7 +57,9 @@ def null_log_likelihood(labeled: ChoiceData) -> float:
 
 def table(model: Estimator, data: ChoiceData) -> pd.DataFrame:
     """Tied rows share a rank; of several best rows, the first in the input is the most likely."""
-    by_request = pd.Series(preferences(model, data)).groupby(np.repeat(range(len(data)), data.sizes))
+    by_request = pd.Series(preferences(model, data)).groupby(
+        np.repeat(range(len(data)), data.sizes)
+    )
     rank = by_request.rank(method="min", ascending=False).to_numpy()
     best = np.zeros(data.n_rows)
     best[by_request.idxmax().to_numpy()] = 1

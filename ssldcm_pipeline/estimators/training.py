@@ -45,7 +45,9 @@ class Training:
                 "choice, rank or candidates column that marks some, or give BookingsLogit a table "
                 "of bookings."
             )
-        self.spread = self._spread(self.sample if all_informative else self.sample.take(self.labeled))
+        self.spread = self._spread(
+            self.sample if all_informative else self.sample.take(self.labeled)
+        )
         variance = np.diag(self.spread)
         if not variance.all():
             variance = np.where(variance > 0, variance, np.diag(self._spread(self.sample)))
@@ -140,7 +142,9 @@ class Training:
         likelihood = Likelihood(self.design, sample)
         if self.settings.solver == "sgd":
             return sgd(likelihood, near.ridge, *self.sgd_settings, self.settings.seed)
-        start = near.coef if warm or not hard else self._head_start(likelihood, near.ridge, near.coef)
+        start = (
+            near.coef if warm or not hard else self._head_start(likelihood, near.ridge, near.coef)
+        )
         return self._checked(newton(likelihood, near.ridge, start, CLOSE))
 
     @cached_property

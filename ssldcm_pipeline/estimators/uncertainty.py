@@ -74,7 +74,9 @@ def resample(
     return pd.DataFrame(parallel.run(_refit, tasks), columns=terms)
 
 
-def _refit(data: ChoiceData, blank: Any, groups: np.ndarray, seed: int, bookings: Any) -> np.ndarray:
+def _refit(
+    data: ChoiceData, blank: Any, groups: np.ndarray, seed: int, bookings: Any
+) -> np.ndarray:
     random, count = np.random.default_rng(seed), int(groups.max()) + 1
     times = np.bincount(random.integers(count, size=count), minlength=count)[groups]
     drawn = data.take(np.repeat(np.arange(len(data)), times))

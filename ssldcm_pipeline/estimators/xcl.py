@@ -38,7 +38,9 @@ class Cluster:
     def log_likelihood(self) -> float:
         """Of the real and pseudo-labels, after a refit on both."""
         training, coef = self.tree.training, self.teacher.coef
-        return training.fit_pooled(self.members, coef[None], 0, self.tree.hard, self.teacher).at.value
+        return training.fit_pooled(
+            self.members, coef[None], 0, self.tree.hard, self.teacher
+        ).at.value
 
 
 class Tree:
@@ -69,7 +71,9 @@ class Tree:
     def viable(self, parts: list[np.ndarray]) -> bool:
         return len(parts) > 1 and all(self.enough(self.training, part) for part in parts)
 
-    def try_split(self, parents: list[Cluster], parts: list[np.ndarray], first: bool = False) -> bool:
+    def try_split(
+        self, parents: list[Cluster], parts: list[np.ndarray], first: bool = False
+    ) -> bool:
         """Replace `parents` by `parts` if each has enough labels and the BIC rises."""
         children, before, after = [self._cluster(part) for part in parts], np.nan, np.nan
         if not self.viable(parts):

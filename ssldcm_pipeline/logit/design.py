@@ -118,6 +118,12 @@ class Design:
             if stop > start:
                 yield block, (requests[start:stop] - first).astype(np.int64), slice(start, stop)
 
+    def warm_up(self) -> None:
+        """Load or compile the kernels now, so that a timed fit does not."""
+        Likelihood(self, Sample(np.zeros(1, int), np.zeros(1, int), np.ones(1)))(
+            np.zeros(self.n_terms)
+        )
+
     def predict(self, requests: Ints, coef: Floats) -> tuple[Floats, Floats]:
         """The utility and the choice probability of each row of `requests`."""
         coef = np.array(coef, dtype=float)

@@ -98,7 +98,9 @@ class Survey:
         elif asked == "auto":
             self.seen["no time"] += 1
 
-    def _try(self, kind: str, cells: pd.Series, empty: np.ndarray, note: Callable[..., None]) -> None:
+    def _try(
+        self, kind: str, cells: pd.Series, empty: np.ndarray, note: Callable[..., None]
+    ) -> None:
         readings = _readings(kind, cells)
         failed = {style: np.isnan(values) & ~empty for style, values in readings.items()}
         for style, bad in failed.items():
@@ -109,7 +111,13 @@ class Survey:
         if kind == "number":
             self.currencies |= spellings.currencies(cells[~(failed["."] & failed[","])])
 
-    def _note(self, finding: object, rows: np.ndarray, lines: np.ndarray, cell: Callable[[int], str] | None = None) -> None:
+    def _note(
+        self,
+        finding: object,
+        rows: np.ndarray,
+        lines: np.ndarray,
+        cell: Callable[[int], str] | None = None,
+    ) -> None:
         if count := int(rows.sum()):
             row = int(rows.argmax())
             example = f'"{cell(row)[:60]}", ' if cell and cell(row) else ""
@@ -207,7 +215,7 @@ def _settle_style(
                 )
             if not pointed:
                 notes.append(
-                    f'{where}: commas were read as thousands separators (first: {example}). Set '
+                    f"{where}: commas were read as thousands separators (first: {example}). Set "
                     'decimal to "," if they are decimal marks.'
                 )
         survey.style = style or usual

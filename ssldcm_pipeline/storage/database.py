@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import duckdb
 
@@ -31,8 +32,9 @@ def connect(memory: int | None = None) -> Iterator[Connection]:
 
 
 def query(name: str) -> str:
-    """The text of `sql/<name>.sql`."""
-    return files("ssldcm_pipeline.sql").joinpath(f"{name}.sql").read_text(encoding="utf-8")
+    """The text of `sql/<name>.sql`, fit to be a subquery."""
+    text = files("ssldcm_pipeline.sql").joinpath(f"{name}.sql").read_text(encoding="utf-8")
+    return text.strip().removesuffix(";")
 
 
 def identifier(name: str) -> str:
@@ -55,7 +57,11 @@ def parquet(*paths: Path) -> str:
 
 
 def write_parquet(connection: Connection, select: str, target: Path) -> None:
-    select = select.strip().removesuffix(";")
     connection.execute(
         f"COPY ({select}\n) TO {literal(target)} (FORMAT parquet, ROW_GROUP_SIZE {ROW_GROUP})"
     )
+
+
+def records(connection: Connection, select: str) -> list[dict[str, Any]]:
+    result = connection.sql(select)
+    return [dict(zip(result.columns, row, strict=True)) for row in result.fetchall()]

@@ -85,7 +85,9 @@ def sheet_rows(path: Path, name: str, sheet: str | None, wanted: Sequence[str]) 
             check_expansion(name, path.stat().st_size, unpacked)
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             heads = {s.title: list(islice(rows(s), HEAD)) for s in book.worksheets}
-            yield from rows(book[sheet if sheet in heads else _data_sheet(name, heads, sheet, wanted)])
+            yield from rows(
+                book[sheet if sheet in heads else _data_sheet(name, heads, sheet, wanted)]
+            )
     except (zipfile.BadZipFile, KeyError, SyntaxError, EOFError, OSError):
         raise InputError(
             f"{name} is not a whole xlsx workbook. If it is an archive, unpack it; otherwise save "
@@ -196,7 +198,9 @@ def _table(batch: list[tuple[object, ...]], header: Header) -> pa.Table:
     return pa.table(arrays, names=[LINE, *header.names])
 
 
-def check_last_line(text: Text, name: str, delimiter: str, header: Header, notes: list[str]) -> None:
+def check_last_line(
+    text: Text, name: str, delimiter: str, header: Header, notes: list[str]
+) -> None:
     """A file cut inside its last cell still parses. What gives it away is how short the cell is."""
     if text.ends_whole or text.lines <= header.line:
         return

@@ -37,10 +37,14 @@ def write_records(text: Text, name: str, target: Path) -> None:
                 writer.write_table(pa.table([lines, records], schema=_SCHEMA))
                 lines, records, size = [], [], 0
         writer.write_table(pa.table([lines, records], schema=_SCHEMA))
+    check_records(target, name)
+
+
+def check_records(target: Path, name: str) -> None:
     with database.connect() as connection:
         [(bad,)] = connection.sql(
             f"SELECT min({LINE}) FROM {database.parquet(target)} "
-            "WHERE NOT (starts_with(record, '{') AND json_valid(record))"
+            "WHERE (starts_with(record, '{') AND json_valid(record)) IS NOT true"
         ).fetchall()
     if bad is not None:
         raise InputError(
@@ -56,7 +60,9 @@ def keys(records: Path, name: str) -> list[str]:
             f"SELECT json_keys(record) AS keys FROM {database.parquet(records)} "
             f"GROUP BY keys ORDER BY min({LINE})"
         ).fetchall()
-    found = [key for key in dict.fromkeys(k for (ks,) in layouts for k in ks) if key not in ("", LINE)]
+    found = [
+        key for key in dict.fromkeys(k for (ks,) in layouts for k in ks) if key not in ("", LINE)
+    ]
     if not found:
         raise InputError(f"{name} is empty. It needs one JSON object per row.")
     check_names(name, [key.lower() for key in found])
@@ -70,7 +76,9 @@ def flatten(records: Path, names: Sequence[str], target: Path) -> None:
     source = f"(SELECT {LINE}, {cells} AS cells FROM {database.parquet(records)})"
     columns = (f"cells[{n}] AS {database.identifier(key)}" for n, key in enumerate(names, 1))
     with database.connect() as connection:
-        database.write_parquet(connection, f"SELECT {LINE}, {', '.join(columns)} FROM {source}", target)
+        database.write_parquet(
+            connection, f"SELECT {LINE}, {', '.join(columns)} FROM {source}", target
+        )
 
 
 def _records(text: Text, name: str) -> Iterator[tuple[int, str]]:

@@ -22,14 +22,18 @@ def header_key(name: str) -> str:
 
 def find_column(name: str, columns: Iterable[str]) -> str | None:
     """The column that `name` means; an exact match wins."""
+    columns = list(columns)
+    if name in columns:
+        return name
     matches = [column for column in columns if header_key(str(column)) == header_key(name)]
-    return name if name in matches else next(iter(matches), None)
+    return next(iter(matches), None)
 
 
 def require_column(name: str, columns: Iterable[str], source: str) -> str:
-    columns = [column for column in columns if column != LINE]
+    columns = list(columns)
     found = find_column(name, columns)
     if found is None:
+        columns = [column for column in columns if column != LINE]
         raise InputError(
             f'{source}: there is no column "{name}". {nearest(name, columns)} '
             "Add the column or correct the name."

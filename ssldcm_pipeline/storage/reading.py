@@ -146,7 +146,9 @@ def _cells(file: Opened) -> Path:
     elif file.rows:
         schema = pa.schema([(LINE, pa.int64()), *((name, pa.string()) for name in file.names)])
         with pq.ParquetWriter(target, schema) as writer:
-            for batch in grid.batches(file.rows(), file.name, file.header, file.notes, not file.text):
+            for batch in grid.batches(
+                file.rows(), file.name, file.header, file.notes, not file.text
+            ):
                 writer.write_table(batch)
     return file.cells or target
 
@@ -219,7 +221,9 @@ def _convert_clean(
         return None  # DuckDB's names ignore case
     with database.connect() as connection:
         try:
-            database.write_parquet(connection, f"SELECT {', '.join(selected)} FROM {source}", target)
+            database.write_parquet(
+                connection, f"SELECT {', '.join(selected)} FROM {source}", target
+            )
         except (duckdb.ConversionException, duckdb.InvalidInputException):
             return None
         [(rows, doubtful)] = connection.sql(

@@ -9,6 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 EMPTY = ["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "–", "—", "\\n"]
 FLAG_PAIRS = [
@@ -17,7 +19,7 @@ FLAG_PAIRS = [
 ]  # fmt: skip
 _CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|SGD|HKD|ZAR|KRW|AED"
 _CURRENCY = rf"(?:US|CA|AU|NZ|HK|[ACRS])?\$|[€£¥₹₩₽₺₪฿]|{_CODES}|kr\.?|zł|Kč"
-_GROUPING = "[ \u00a0\u202f\u2009'’]"
+_GROUPING = "[ '’]"
 _MONTHS = [
     "january", "february", "march", "april", "may", "june", "july", "august", "september",
     "october", "november", "december",
@@ -44,7 +46,8 @@ def currencies(cells: pd.Series) -> set[str]:
 
 def numbers(cells: pd.Series) -> dict[str, np.ndarray]:
     """The values under each decimal mark; NaN where a cell is no finite number that way."""
-    bare = cells.str.replace("−", "-").str.replace(r"^\((.*)\)$", r"-\1", regex=True)
+    bare = pc.utf8_normalize(pa.array(cells), "NFKC").to_pandas().astype(str)
+    bare = bare.str.replace("−", "-").str.replace(r"^\((.*)\)$", r"-\1", regex=True)
     bare = bare.str.replace(rf"^([+-]?)(?:{_CURRENCY}){_GROUPING}?", r"\1", regex=True)
     bare = bare.str.replace(rf"{_GROUPING}?(?:{_CURRENCY})$", "", regex=True)
     bare = bare.str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
@@ -110,4 +113,6 @@ def _midnight(year: str, month: str, day: str) -> float:
         moment = datetime(full_year, named[0] if named else int(month), int(day))
     except (ValueError, OverflowError):
         return np.nan
-    return (moment - datetime(1970, 1, 1)) / timedelta(microseconds=1) if full_year > 999 else np.nan
+    return (
+        (moment - datetime(1970, 1, 1)) / timedelta(microseconds=1) if full_year > 999 else np.nan
+    )

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import re
+import tempfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -67,7 +68,7 @@ def as_utf8(path: Path, name: str, encoding: str | None, scratch: Path, notes: l
         try:
             return _scan(path, name)
         except UnicodeDecodeError:
-            encoding = _code_page(path)
+            encoding = _code_page(path, name)
             notes.append(
                 f"{name} is not UTF-8 and was read as {encoding}. If its accents look wrong, set "
                 "encoding."
@@ -104,8 +105,10 @@ def _scan(path: Path, name: str) -> Text:
     decoder, lines, open_line, chunk = codecs.getincrementaldecoder("utf-8")(), 0, 0, b""
     for chunk in _chunks(path):
         if b"\0" in chunk:
+            line = lines + chunk.count(b"\n", 0, chunk.index(b"\0")) + 1
             raise InputError(
-                f"{name} is not text, or is damaged. Save it as CSV, JSON Lines, Parquet or xlsx."
+                f"{name}, line {line}: there is a NUL byte, so the file is damaged or not text. "
+                "Save it as CSV, JSON Lines, Parquet or xlsx."
             )
         if not chunk.isascii() or decoder.getstate()[0]:
             decoder.decode(chunk)
@@ -121,7 +124,7 @@ def _scan(path: Path, name: str) -> Text:
     return Text(path, lines + bool(open_line), not open_line)
 
 
-def _code_page(path: Path) -> str:
+def _code_page(path: Path, name: str) -> str:
     """Western European, unless another code page reads clearly better."""
     from charset_normalizer import from_bytes
 
@@ -129,9 +132,26 @@ def _code_page(path: Path) -> str:
     for chunk in _chunks(path):
         if not chunk.isascii() and len(words) < 2000:
             words.update(w for w in re.split(rb'[,;\t"\r\n]', chunk) if not w.isascii())
+    stray = [word for word in words if "\ufffd" in word.decode(errors="replace")]
+    if 2 * len(stray) <= len(words):
+        with path.open("rb") as file:
+            line = next(
+                n for n, text in enumerate(file, 1) if "\ufffd" in text.decode(errors="replace")
+            )
+        raise InputError(
+            f"{name}, line {line}: the file is UTF-8, but this line is not. Retype its special "
+            "characters, or set encoding."
+        )
     readings = from_bytes(b" ".join(sorted(words)), cp_isolation=_CODE_PAGES)
     best = readings.best()
     western = [r for r in readings if "cp1252" in r.could_be_from_charset]
     if best is None or (western and western[0].chaos <= best.chaos + 0.02):
         return "cp1252"
     return best.encoding
+
+
+def read_text(path: Path) -> str:
+    """A small text file, in whichever encoding its editor used."""
+    with tempfile.TemporaryDirectory(prefix="ssldcm-") as scratch:
+        text = as_utf8(path, str(path), None, Path(scratch), [])
+        return text.path.read_text(encoding="utf-8-sig")

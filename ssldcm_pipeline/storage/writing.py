@@ -64,3 +64,9 @@ def write_csv(path: Path, table: pd.DataFrame, float_format: str | None = "%.10g
         table[column] = table[column].map(inert)
     with replacing(path) as draft:
         table.to_csv(draft, index=False, float_format=float_format, lineterminator="\n")
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    """One of our own Parquet tables."""
+    with path.open("rb") as file:
+        return pd.read_parquet(file)

@@ -1,0 +1,108 @@
+-- A shopping log, read from `source`: the paper's Table 7 features and its mismatch H.
+-- Times are local and carry their dates, so a difference is right across midnight.
+WITH gaps AS NOT MATERIALIZED (
+    SELECT
+        *,
+        epoch_ms(requested_departure_1) - epoch_ms(departure_1) AS d1,
+        epoch_ms(requested_departure_2) - epoch_ms(departure_2) AS d2,
+        epoch_ms(requested_arrival_1) - epoch_ms(arrival_1) AS a1,
+        epoch_ms(requested_arrival_2) - epoch_ms(arrival_2) AS a2,
+        round((requested_elapsed_minutes - elapsed_minutes) * 60000) AS e
+    FROM source
+),
+requests AS (
+    SELECT
+        request_id,
+        -- A term counts only where every itinerary has it, or those without would look best.
+        count(d1) = count(*) AS has_d1,
+        count(d2) = count(*) AS has_d2,
+        count(a1) = count(*) AS has_a1,
+        count(a2) = count(*) AS has_a2,
+        count(e) = count(*) AS has_e,
+        min(searched_at) AS searched,
+        coalesce(min(requested_departure_1), min(departure_1)) AS leaves,
+        coalesce(min(requested_departure_2), min(departure_2)) AS comes_back,
+        -- The cabin is the traveller's preference. A mix of cabins shows that there was none.
+        CASE WHEN lower(min(cabin)) = lower(max(cabin)) THEN lower(min(cabin)) END AS asked
+    FROM gaps
+    GROUP BY request_id
+),
+described AS (
+    SELECT
+        *,
+        date_diff('day', leaves::DATE, comes_back::DATE) AS stay_days,
+        greatest(date_diff('day', searched::DATE, leaves::DATE), 0) AS advance_days,
+        CASE
+            WHEN stay_days IS NULL THEN 'one way'
+            WHEN stay_days < 4 THEN '0-3 days'
+            WHEN stay_days < 7 THEN '4-6 days'
+            ELSE '7+ days'
+        END AS stay,
+        CASE
+            WHEN isodow(leaves) <= 3 THEN 'early week'
+            WHEN isodow(leaves) <= 5 THEN 'late week'
+            ELSE 'weekend'
+        END AS weekday,
+        CASE
+            WHEN advance_days < 14 THEN 'rush'
+            WHEN advance_days < 28 THEN 'late'
+            WHEN advance_days < 84 THEN 'medium'
+            ELSE 'early'
+        END AS advance,
+        CASE
+            WHEN asked IS NULL OR regexp_matches(asked, '^(any|none|no[ _-]*pref)')
+                THEN 'no preference'
+            WHEN regexp_matches(asked, 'business|first|^[cjfp]$') THEN 'business'
+            WHEN regexp_matches(asked, 'discount|basic|saver') THEN 'discounted economy'
+            WHEN regexp_matches(asked, 'economy|coach|^[ysw]$') THEN 'economy'
+            ELSE asked
+        END AS preference,
+        isodow(leaves)::DOUBLE AS departure_day,
+        hour(leaves) + minute(leaves) / 60 AS requested_hour_1,
+        coalesce(hour(comes_back) + minute(comes_back) / 60, 12) AS requested_hour_2
+    FROM requests
+)
+SELECT
+    _line,
+    request_id AS _request,
+    itinerary_id AS _alternative,
+    coalesce(booked, false) AS _choice,
+    coalesce(upper(carrier) = upper(booked_carrier), false) AS _candidate,
+    _set_aside,
+    CASE
+        WHEN itinerary_id IS NULL THEN '"itinerary_id" is empty'
+        WHEN departure_1 IS NULL THEN '"departure_1" is empty or unreadable'
+        WHEN fare IS NULL OR NOT isfinite(fare) THEN '"fare" is empty or unreadable'
+        WHEN fare < 0 THEN '"fare" is negative'
+    END AS _problem,
+    NULL::VARCHAR AS _remark,
+    upper(currency) AS _currency,
+    starts_with(request_id, 'synthetic-') AS _synthetic,
+    fare,
+    -- In hours, and positive where the flight leaves before the requested time.
+    if(has_d1, d1, 0) / 3600000 AS departure_gap_1,
+    if(has_d2, d2, 0) / 3600000 AS departure_gap_2,
+    -- Whole milliseconds are added before dividing, so that equal sums compare as equal.
+    (
+        if(has_d1, abs(d1), 0) + if(has_d2, abs(d2), 0) + if(has_a1, abs(a1), 0)
+        + if(has_a2, abs(a2), 0) + if(has_e, abs(e), 0)
+    ) / 3600000 AS mismatch,
+    elapsed_minutes / 60 AS elapsed_hours,
+    stops,
+    carrier,
+    origin,
+    destination,
+    searched_at,
+    departure_1,
+    departure_2,
+    stay,
+    weekday,
+    advance,
+    preference AS cabin,
+    coalesce(stay_days, 0)::DOUBLE AS stay_days,
+    advance_days::DOUBLE AS advance_days,
+    departure_day,
+    requested_hour_1,
+    requested_hour_2
+FROM gaps
+JOIN described USING (request_id);

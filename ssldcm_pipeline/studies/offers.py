@@ -1,0 +1,97 @@
+"""The table of offers as ChoiceData, and the forms of it that the protocols need."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.choices.data import ChoiceData, whole
+from ssldcm_pipeline.choices.labels import Roles
+from ssldcm_pipeline.choices.table import Table, group_parquet
+from ssldcm_pipeline.choices.transforms import factor
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.storage.rows import FrameRows, ParquetRows
+from ssldcm_pipeline.studies.layouts import factors
+from ssldcm_pipeline.studies.spec import Study, built_in
+
+SMALL = 300_000
+"""Up to this many rows, a study's table is held in memory."""
+
+
+def load_offers(study: Study, path: Path, problems: dict[str, str]) -> ChoiceData:
+    rank, weight = ("_rank", "_weight") if study.kind == "own" else (None, None)
+    roles = Roles("_request", None, "_choice", rank, "_candidate", weight)
+    rows = ParquetRows(f"The {study.name} study", problems, path)
+    data = whole(group_parquet(rows, roles))
+    return compact(data) if len(rows) <= SMALL else data
+
+
+def compact(data: ChoiceData, first_rows_only: bool = False) -> ChoiceData:
+    """A table in memory of just this view's requests, with the view's labels."""
+    source = data.table
+    frame = pd.DataFrame({n: data.column(n, first_rows_only) for n in source.rows.columns})
+    rows = FrameRows(source.rows.source, source.rows.problems, frame.apply(_undeclared))
+    offsets = np.arange(len(data) + 1) if first_rows_only else data.offsets
+    roles = Roles(source.roles.request, weight=source.roles.weight)
+    made = whole(Table(rows, roles, data.request_ids, offsets))
+    return made if first_rows_only else relabeled(made, source.rank[data.table_rows()], data.depth)
+
+
+def _undeclared(column: pd.Series) -> pd.Series:
+    """Parquet's dictionaries arrive as categoricals, which would say that the user declared them."""
+    return column.astype(str) if column.dtype == "category" else column
+
+
+def relabeled(data: ChoiceData, rank: np.ndarray, depth: np.ndarray) -> ChoiceData:
+    """The whole of a table, with other labels."""
+    table = copy(data.table)
+    table.rank, table.depth = rank.astype(np.int32), depth.astype(np.int32)
+    return whole(table)
+
+
+def chosen_rows(data: ChoiceData) -> np.ndarray:
+    """Per row of the view: whether it is the choice, or the first of a ranking."""
+    return (data.table.rank[data.table_rows()] == 1) & np.repeat(data.depth > 0, data.sizes)
+
+
+@dataclass(frozen=True)
+class Features:
+    formula: str
+    paper_formula: str
+    request_features: list[str]
+    notes: list[str]
+
+
+def usable_features(study: Study, unusable: Sequence[str]) -> Features:
+    """A built-in study leaves out its terms whose columns are incomplete or never change.
+
+    A formula that the user wrote stays as written.
+    """
+    given = {
+        "formula": [study.formula],
+        "paper_formula": [study.paper_formula or study.formula],
+        "request_features": study.request_features,
+    }
+    defaults, lacking = built_in(study.kind) if study.kind != "own" else {}, set[str]()
+
+    def keep(term: str) -> bool:
+        missing = {name for f in factors(term) for name in factor(f).columns} & set(unusable)
+        lacking.update(missing)
+        return not missing
+
+    for name, terms in given.items():
+        if name == "request_features" and terms == defaults.get(name):
+            given[name] = list(filter(keep, terms))
+        elif name != "request_features" and terms[0] in defaults.values():
+            given[name] = [" + ".join(filter(keep, terms[0].split(" + ")))]
+    if not (given["formula"][0] and given["paper_formula"][0]):
+        raise InputError("The offers do not differ in any term of the model. Check the prices.")
+    note = (
+        f"The terms with {', '.join(sorted(lacking))} were left out: the data lacks the column, "
+        "has gaps in it, or has one value throughout."
+    )
+    formulas = given["formula"][0], given["paper_formula"][0]
+    return Features(*formulas, given["request_features"], [note] if lacking else [])

@@ -1,0 +1,80 @@
+"""Which studies the UI serves, and when their files have settled enough to be read."""
+
+import logging
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.storage.writing import read_json, write_json
+from ssldcm_pipeline.studies.inputs import digest_of, read_manifest, watched
+from ssldcm_pipeline.studies.sources import Source, stamp
+from ssldcm_pipeline.studies.spec import BUILT_IN, Study, load_study
+
+QUIET_SECONDS = 5
+
+
+def remember(out: Path, study: Study, origin: str, changes: Mapping[str, Any]) -> None:
+    """Have the UI serve this study, with the settings that the command line changed."""
+    place = origin if origin in BUILT_IN else str(Path(origin).resolve())
+    write_json(out / study.name / "watch.json", {"study": place, "changes": changes})
+
+
+def served(out: Path) -> list[Study]:
+    """The built-in studies, those remembered in `out`, and a study.toml in this folder."""
+    here = [(str(path), {}) for path in Path.cwd().glob("study.toml")]
+    studies = {name: load_study(name) for name in BUILT_IN}
+    for entry in [*here, *sorted(out.glob("*/watch.json"))]:
+        try:
+            origin, changes = entry if isinstance(entry, tuple) else read_json(entry).values()
+            study = load_study(origin).changed(**changes)
+            studies[study.name] = study
+        except InputError as error:
+            logging.getLogger("ssldcm").warning("A study is left out of the UI: %s", error)
+    return list(studies.values())
+
+
+def is_published(study: Study, out: Path, files: Mapping[str, Path]) -> bool:
+    """Whether the last successful study ran on exactly these files."""
+    sources = [Source.of(path, name) for name, path in files.items()]
+    sources += [Source.of(Path(study.bookings.path))] if study.bookings.path else []
+    return (read_manifest(out / study.name) or {}).get("inputs_digest") == digest_of(sources)
+
+
+def at_rest(study: Study, out: Path) -> dict[str, Path]:
+    """The study's files, less those that were written a moment ago."""
+    return {
+        name: path
+        for name, path in watched(study, out).items()
+        if not 0 <= time.time() - path.stat().st_mtime < QUIET_SECONDS
+    }
+
+
+@dataclass
+class Watch:
+    """A sensor's memory: the files at its last look, and as of the last study that it asked for."""
+
+    seen: dict[str, list[int]] = field(default_factory=dict)
+    handled: dict[str, list[int]] = field(default_factory=dict)
+
+    def look(self, study: Study, out: Path) -> dict[str, Path] | None:
+        """The files to run on, if they have changed and are whole; otherwise None.
+
+        A file is whole once two looks find it the same and it has been quiet. A new file that is
+        still being written is left for later, but one that is being replaced holds the study back.
+        """
+        files, quiet = watched(study, out), at_rest(study, out)
+        stamps = {name: list(stamp(path)) for name, path in files.items()}
+        whole = {name: mark for name, mark in stamps.items() if name in quiet}
+        if study.bookings.path:  # no file's name is empty
+            stamps[""] = whole[""] = list(stamp(Path(study.bookings.path)))
+        whole = {name: mark for name, mark in whole.items() if self.seen.get(name) == mark}
+        self.seen = stamps
+        if whole == self.handled or any(
+            name in self.handled or not name for name in stamps.keys() - whole
+        ):
+            return None
+        self.handled = whole
+        return {name: path for name, path in files.items() if name in whole}
