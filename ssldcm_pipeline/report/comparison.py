@@ -1,0 +1,105 @@
+"""Differences between algorithms on the same folds, with intervals, and what to recommend."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from ssldcm_pipeline.report.wording import ALGORITHMS, MAIN_METRIC, METRICS
+
+NOISE = 1e-7
+"""A difference this small comes from the solver's tolerance."""
+
+
+class Interval(NamedTuple):
+    mean: float
+    low: float
+    high: float
+
+    @property
+    def sign(self) -> int:
+        """0 if the interval includes zero."""
+        return int(self.low > NOISE) - int(self.high < -NOISE)
+
+
+def paired(differences: pd.Series, comparisons: int = 1) -> Interval:
+    """A 95% interval for a mean over k folds, Bonferroni-widened for several `comparisons`.
+
+    Folds share most of their training data, so the variance is taken as 1/k + 1/(k - 1) of the
+    differences' instead of 1/k (Nadeau and Bengio's correction).
+    """
+    mean, k = float(differences.mean()), int(differences.count())
+    if k < 2:
+        return Interval(mean, -np.inf, np.inf)
+    margin = (
+        stdtrit(k - 1, 1 - 0.025 / comparisons) * differences.std() * np.sqrt(1 / k + 1 / (k - 1))
+    )
+    return Interval(mean, mean - margin, mean + margin)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """One protocol's values by metric, algorithm and percentage, each a Series over the folds."""
+
+    protocol: str
+    values: dict[tuple[str, str, int], pd.Series]
+    simulated: bool
+    """Whether the bookings were made by unlinking real choices."""
+
+    @classmethod
+    def of(
+        cls, protocol: str, metrics: pd.DataFrame, timings: pd.DataFrame, simulated: bool
+    ) -> "Scores":
+        times = timings.rename(columns={"seconds": "value"}).assign(metric="seconds")
+        table = pd.concat([metrics, times]).query("protocol == @protocol").set_index("fold")
+        groups = table.groupby(["metric", "algorithm", "label_percent"])["value"]
+        return cls(protocol, {key: values for key, values in groups}, simulated)
+
+    @property
+    def percents(self) -> list[int]:
+        return sorted({percent for *_, percent in self.values})
+
+    def algorithms(self, percent: int | None = None) -> list[str]:
+        present = {name for _, name, at in self.values if percent in (None, at)}
+        return [name for name in ALGORITHMS if name in present]
+
+    def usable(self, percent: int) -> list[str]:
+        """Those that need nothing but the data at hand."""
+        barred = {"ceiling", *["bookings"] * self.simulated}
+        return [name for name in self.algorithms(percent) if name not in barred]
+
+    def lead(self, metric: str, algorithm: str, percent: int, over: str = "baseline") -> pd.Series:
+        """By fold, how much better `algorithm` is: positive is better, whatever the metric."""
+        difference = self.values[metric, algorithm, percent] - self.values[metric, over, percent]
+        return METRICS[metric].sign * difference
+
+    def gain(self, algorithm: str, percent: int, comparisons: int = 1) -> Interval:
+        return paired(self.lead(MAIN_METRIC[self.protocol], algorithm, percent), comparisons)
+
+    def mean(self, metric: str, algorithm: str, percent: int) -> float:
+        """NaN for a metric that no request defines."""
+        values = self.values.get((metric, algorithm, percent))
+        return np.nan if values is None else float(values.mean())
+
+    def best(self, percent: int, among: Sequence[str] | None = None) -> str:
+        """On a tie, the earliest and so the simplest."""
+        return max(
+            among or self.usable(percent), key=lambda name: round(self.gain(name, percent).mean, 7)
+        )
+
+    def recommend(self, percent: int) -> tuple[str, str]:
+        """For speed, the fastest that is not clearly behind the best; and for accuracy, the best."""
+        best, metric = self.best(percent), MAIN_METRIC[self.protocol]
+        close = [
+            n for n in self.usable(percent) if paired(self.lead(metric, n, percent, best)).sign >= 0
+        ]
+        return min(close, key=lambda name: self.mean("seconds", name, percent)), best
+
+    def gap_closed(self, algorithm: str, percent: int) -> float | None:
+        """The share of the way from the baseline to the fit on all labels, if that is ahead."""
+        if "ceiling" not in self.algorithms(percent) or self.gain("ceiling", percent).mean < 1e-3:
+            return None
+        return self.gain(algorithm, percent).mean / self.gain("ceiling", percent).mean

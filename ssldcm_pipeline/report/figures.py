@@ -1,0 +1,169 @@
+"""The report's charts. Each is one small SVG, so that the page can lay them out for any screen."""
+
+import base64
+import io
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from ssldcm_pipeline.report.comparison import Scores, paired
+from ssldcm_pipeline.report.wording import ALGORITHMS, MAIN_METRIC, METRICS
+
+_STYLE = {
+    "font.size": 9, "axes.titlesize": 10, "axes.titleweight": "bold", "axes.titlelocation": "left",
+    "axes.spines.top": False, "axes.spines.right": False, "axes.edgecolor": "#888888",
+    "axes.grid": True, "grid.color": "#ececec", "axes.axisbelow": True, "legend.frameon": False,
+    "legend.fontsize": 8, "legend.columnspacing": 1.0, "legend.handletextpad": 0.4,
+    "lines.markersize": 4.5, "lines.linewidth": 1.3, "svg.hashsalt": "ssldcm",
+    "text.parse_math": False,
+}  # fmt: skip
+
+
+@dataclass
+class Chart:
+    title: str
+    uri: str = ""
+
+
+@contextmanager
+def drawing(chart: Chart, size: tuple[float, float] = (4.6, 3.5)) -> Iterator[Axes]:
+    """Axes to draw on. Afterwards the chart holds the picture, with a legend if it has labels."""
+    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+        figure = Figure(size)
+        axes = figure.add_axes((0.16, 0.27, 0.81, 0.64))
+        axes.set_title(chart.title)
+        yield axes
+        if axes.get_legend_handles_labels()[0]:
+            figure.legend(loc="lower center", ncols=4)
+        figure.savefig(
+            buffer := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None}
+        )
+    chart.uri = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _look(algorithm: str, scores: Scores) -> dict[str, str]:
+    name, colour, marker, _ = ALGORITHMS[algorithm]
+    mark = " †" if algorithm == "bookings" else ""
+    dashes = "--" if algorithm not in scores.usable(scores.percents[0]) else "-"
+    return {"label": name + mark, "color": colour, "marker": marker, "linestyle": dashes}
+
+
+def _logarithmic(axes: Axes, which: str) -> None:
+    axes.set(**{f"{which}scale": "log"})
+    axis = getattr(axes, f"{which}axis")
+    axis.set_major_locator(matplotlib.ticker.LogLocator(subs=(1, 3)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_locator(matplotlib.ticker.NullLocator())
+
+
+def against_baseline(scores: Scores, metric: str, names: Sequence[str], title: str = "") -> Chart:
+    """Figures 6 and 7. The ranked protocol is in percent of the baseline, as in the paper."""
+    relative = scores.protocol == "ranked"
+    with drawing(chart := Chart(title or METRICS[metric].name)) as axes:
+        axes.axhline(0, color="#555555", linewidth=0.9)
+        step = np.diff(scores.percents).min() if len(scores.percents) > 1 else 10
+        for place, name in enumerate(names):
+            percents = [p for p in scores.percents if (metric, name, p) in scores.values]
+            units = [
+                100 / (scores.mean(metric, "baseline", p) or np.nan) if relative else 1
+                for p in percents
+            ]
+            intervals = [
+                paired(scores.lead(metric, name, percent) * METRICS[metric].sign * unit)
+                for percent, unit in zip(percents, units, strict=True)
+            ]
+            means, _, highs = np.array(intervals).reshape(-1, 3).T
+            shifted = np.array(percents) + 0.08 * step * (place - (len(names) - 1) / 2)
+            axes.errorbar(shifted, means, highs - means, elinewidth=0.7, **_look(name, scores))
+        # The baseline's ROLIK is negative, which turns its percentage round.
+        higher = METRICS[metric].sign > 0 and metric != "rolik"
+        unit_name = "% against baseline" if relative else "Difference from baseline"
+        axes.set_ylabel(f"{unit_name}\n({'higher' if higher else 'lower'} is better)")
+        axes.set(xlabel="Labeled share (%)", xticks=scores.percents)
+    return chart
+
+
+def times(scores: Scores) -> Chart:
+    """Figure 8."""
+    with drawing(chart := Chart("Fitting time, with every K and β")) as axes:
+        for name in scores.algorithms():
+            percents = [p for p in scores.percents if name in scores.algorithms(p)]
+            axes.plot(
+                percents, [scores.mean("seconds", name, p) for p in percents], **_look(name, scores)
+            )
+        _logarithmic(axes, "y")
+        axes.set(xlabel="Labeled share (%)", xticks=scores.percents)
+        axes.set_ylabel("Seconds per fold\n(lower is better)")
+    return chart
+
+
+def frontier(scores: Scores, percent: int) -> Chart:
+    """Figure 9: the dotted line joins the methods that no faster one beats."""
+    with drawing(chart := Chart(f"Accuracy against time, {percent}% labeled")) as axes:
+        points = []
+        for name in scores.usable(percent):
+            points.append((scores.mean("seconds", name, percent), scores.gain(name, percent).mean))
+            axes.plot(*points[-1], markersize=7, **_look(name, scores) | {"linestyle": ""})
+        efficient = [
+            p for p in sorted(points) if not any(o[0] < p[0] and o[1] >= p[1] for o in points)
+        ]
+        axes.plot(*zip(*efficient, strict=True), ":", color="#555555", zorder=1)
+        _logarithmic(axes, "x")
+        metric = "RD" if MAIN_METRIC[scores.protocol] == "rank_difference" else "log-likelihood"
+        axes.set(
+            xlabel="Seconds per fold (lower is better)",
+            ylabel=f"Gain in {metric}\n(higher is better)",
+        )
+    return chart
+
+
+def calibration(scores: Scores, counts: pd.DataFrame) -> Chart:
+    percent = scores.percents[0]
+    own = counts.query("protocol == 'choices' and label_percent == @percent")
+    with drawing(chart := Chart(f"Calibration on held-out requests, {percent}% labeled")) as axes:
+        top = 0.05
+        for name in [n for n in ("baseline", "auto", "ceiling") if n in scores.algorithms(percent)]:
+            sums = own[own["algorithm"] == name].pivot_table("value", "band", "count", "sum")
+            shares = (
+                sums[sums["rows"] >= 20]
+                .pipe(lambda t: t.div(t["rows"], axis=0))
+                .sort_values("expected")
+            )
+            axes.plot(shares["expected"], shares["chosen"], **_look(name, scores))
+            top = max([top, *shares["expected"], *shares["chosen"]])
+        axes.plot([0, top], [0, top], color="#bbbbbb", linewidth=0.9, zorder=1)
+        axes.set(xlabel="Predicted probability", ylabel="Share chosen\n(the diagonal is best)")
+    return chart
+
+
+def sensitivity(values: pd.DataFrame, leg: int) -> Chart:
+    """The value of time by penalty: a flat line would mean that the labels decide it."""
+    own = values[values["leg"] == leg]
+    with drawing(
+        chart := Chart(f"Value of an hour, {'outbound' if leg == 1 else 'return'}")
+    ) as axes:
+        for (gaps, rows), colour in zip(
+            own.query("source == 'rule'").groupby("gaps"), ["#0072b2", "#e69f00"], strict=False
+        ):
+            axes.plot(
+                rows["penalty"], rows["value"], "o-", color=colour, label=f"Rule, {gaps} gaps"
+            )
+        for real in own[own["identified"]].tail(1).itertuples():
+            axes.axhline(real.value, color="#d55e00", label="Real bookings")
+            if np.isfinite([real.low, real.high]).all():
+                axes.axhspan(real.low, real.high, color="#d55e00", alpha=0.15, linewidth=0)
+        axes.set(
+            xscale="log", xlabel="Penalty", ylabel="Fare per hour from the\nrequested departure"
+        )
+        axes.xaxis.set(
+            major_formatter=FuncFormatter(lambda value, _: f"{value:g}"),
+            minor_formatter=NullFormatter(),
+        )
+    return chart

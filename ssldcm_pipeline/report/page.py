@@ -1,0 +1,175 @@
+"""The report: one HTML file with everything in it. The template escapes all that it is given."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.estimators.persistence import load
+from ssldcm_pipeline.report import figures
+from ssldcm_pipeline.report.comparison import Scores
+from ssldcm_pipeline.report.findings import METHODS, TABLE_6, findings
+from ssldcm_pipeline.report.trees import cluster_tree
+from ssldcm_pipeline.report.verdict import verdict
+from ssldcm_pipeline.report.wording import ALGORITHMS, MAIN_METRIC, METRICS
+from ssldcm_pipeline.storage.store import Entry
+from ssldcm_pipeline.storage.writing import read_table
+from ssldcm_pipeline.studies.inputs import read_manifest
+from ssldcm_pipeline.studies.manifest import warnings_of
+from ssldcm_pipeline.studies.run import Run
+from ssldcm_pipeline.studies.tables import LAYOUTS
+from ssldcm_pipeline.studies.versions import versions
+
+SHOWN_STUDIES = 5
+
+
+def render(run: Run, gathered: Entry, earlier: Sequence[Path]) -> str:
+    tables = {name: read_table(gathered.path / f"{name}.parquet") for name in LAYOUTS}
+    fits, model = gathered.info["fits"], load(run.model().path / "model.json")
+    simulated = any(fit.get("bookings") == "simulated" for fit in fits)
+    scores = {
+        protocol: Scores.of(protocol, tables["metrics"], tables["timings"], simulated)
+        for protocol in tables["metrics"]["protocol"].unique()
+    }
+    protocols = run.study.active_protocols
+    values = (
+        read_table(run.value_of_time().path / "value_of_time.parquet")
+        if "dominance" in protocols
+        else None
+    )
+    final = tables["coefficients"].query("protocol == 'final'").set_index("term")
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("ssldcm_pipeline.report", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": _number, "count": "{:,.0f}".format, "share": _share}
+    environment.filters["each"] = lambda items, pattern: [pattern.format(item) for item in items]
+    environment.globals |= {"ALGORITHMS": ALGORITHMS, "METRICS": METRICS, "TABLE_6": TABLE_6}
+    return environment.get_template("page.html").render(
+        run=run,
+        study=run.study,
+        offers=run.offers().info,
+        model=model,
+        scores=scores,
+        verdict=verdict(
+            scores, run.folds().info.get("skipped") if "choices" in protocols else None
+        ),
+        folds=run.folds().info if "choices" in scores else None,
+        charts=_charts(scores, tables["calibration"], values),
+        trees=_trees(run, fits),
+        rule=run.rule().info if run.study.kind == "airline" else None,
+        values=values,
+        findings=findings(scores, values),
+        optimistic=_best_on_test(tables["variants"], tables["metrics"]),
+        penalties=tables["penalties"].groupby("protocol")["penalty"].agg(["min", "max"]),
+        estimates=final.query("algorithm == 'auto'"),
+        plain=final.query("algorithm != 'auto'"),
+        classes=model.members_.get("latent_class"),
+        history=_history(earlier),
+        skipped={
+            ALGORITHMS[fit["algorithm"]].name: fit["skipped"] for fit in fits if "skipped" in fit
+        },
+        warnings=warnings_of(run),
+        fold_notes=_fold_notes(run, fits),
+        versions=versions(),
+    )
+
+
+def _number(value: float, digits: int | None = None, signed: bool = False) -> str:
+    """To `digits` decimals, or else to three significant figures."""
+    if value is None or math.isnan(value):
+        return "–"
+    if digits is None:
+        magnitude = math.floor(math.log10(abs(value))) if 0 < abs(value) < math.inf else 0
+        digits = min(max(2 - magnitude, 0), 9)
+    text = f"{round(value, digits) + 0.0:{'+' if signed else ''},.{digits}f}"
+    return text.replace("-", "−").replace("inf", "∞")
+
+
+def _share(value: float | None) -> str:
+    return "–" if value is None else _number(100 * value, 0) + "%"
+
+
+def _charts(
+    scores: dict[str, Scores], calibration: pd.DataFrame, values: pd.DataFrame | None
+) -> dict[str, list[figures.Chart]]:
+    charts: dict[str, list[figures.Chart]] = defaultdict(list)
+    if choices := scores.get("choices"):
+        paper = [name for name in choices.algorithms() if name in METHODS]
+        beyond = [name for name in choices.algorithms() if name not in ("baseline", *METHODS)]
+        for names, title in (
+            (beyond, "Log-likelihood: beyond the paper"),
+            (paper, "Log-likelihood: the paper's methods"),
+        ):
+            charts["choices"] += (
+                [figures.against_baseline(choices, "log_likelihood", names, title)] if names else []
+            )
+        charts["choices_frontier"] = [figures.frontier(choices, choices.percents[0])]
+        charts["calibration"] = [figures.calibration(choices, calibration)]
+    if ranked := scores.get("ranked"):
+        for metric in ("rolik", "rank_difference", "position_difference", "reciprocal_rank"):
+            charts["ranked"].append(
+                figures.against_baseline(ranked, metric, ranked.algorithms()[1:])
+            )
+        frontiers = (figures.frontier(ranked, percent) for percent in ranked.percents[:6:2])
+        charts["ranked_frontier"] = [figures.times(ranked), *frontiers]
+    if values is not None:
+        legs = values.query("source == 'rule'")["leg"].unique()
+        charts["values"] = [figures.sensitivity(values, leg) for leg in legs]
+    return charts
+
+
+def _trees(run: Run, fits: list[dict[str, Any]]) -> list[tuple[figures.Chart, Any]]:
+    grown = [f["algorithm"] for f in fits if f["protocol"] == "dominance" and "skipped" not in f]
+    models = {
+        n: load(run.fit("dominance", n, 100).path / "model.json") for n in grown if "xcl" in n
+    }
+    return [
+        (cluster_tree(model, f"Clusters of {ALGORITHMS[n].name}"), model)
+        for n, model in models.items()
+    ]
+
+
+def _best_on_test(variants: pd.DataFrame, metrics: pd.DataFrame) -> list[dict[str, Any]]:
+    """The paper reports the K or β that did best on the test folds, which flatters it."""
+    keys, wanted = (
+        ["algorithm", "label_percent"],
+        f"protocol == 'ranked' and metric == '{MAIN_METRIC['ranked']}'",
+    )
+    chosen = metrics.query(wanted).groupby(keys)["value"].mean()
+    means = variants.query(wanted).groupby([*keys, "variant"])["value"].mean().reset_index()
+    best = means.sort_values("value", kind="stable").groupby(keys).head(1).sort_values(keys)
+    return best.join(chosen.rename("chosen"), on=keys).to_dict("records")
+
+
+def _history(earlier: Sequence[Path]) -> list[dict[str, Any]]:
+    studies = []
+    for folder in earlier[-SHOWN_STUDIES:]:
+        try:
+            coef, manifest = load(folder / "model.json").coef_, read_manifest(folder)
+        except InputError:
+            continue  # the user may prune the history
+        if manifest:
+            studies.append(
+                {"number": int(folder.name), "coef": coef.to_dict(), "manifest": manifest}
+            )
+    return studies
+
+
+def _fold_notes(run: Run, fits: list[dict[str, Any]]) -> dict[str, str]:
+    """Each warning once, with the fits that gave it."""
+    places: dict[str, dict[str, None]] = defaultdict(dict)
+    for note in run.ranks().info["notes"] if "ranked" in run.study.active_protocols else ():
+        places[note]["the batches' MNLs"] = None
+    for fit in fits:
+        for note in fit.get("notes", []):
+            places[note][f"{fit['protocol']} at {fit['label_percent']}%"] = None
+    return {note: ", ".join(where) for note, where in places.items()}
