@@ -1,0 +1,58 @@
+"""Which runs make up a study. The command line, the sensor and the schedule all ask here."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dagster as dg
+
+from ssldcm_pipeline.assets.graph import file_partitions
+from ssldcm_pipeline.assets.settings import resource_key
+from ssldcm_pipeline.studies.run import Run
+from ssldcm_pipeline.studies.spec import Study
+
+FEW = 4
+"""More new files than this share one run, since starting a run takes longer than most files."""
+
+
+def job_names(study: Study) -> tuple[str, str]:
+    return f"{study.name}_ingest", f"{study.name}_study"
+
+
+def requests(run: Run, instance: dg.DagsterInstance, config: dict[str, Any]) -> list[dg.RunRequest]:
+    """Runs for the files not yet ingested, and one for the rest with every label percentage.
+
+    They may run side by side: whichever needs a file first ingests it, and the other waits.
+    """
+    study, names = run.study, [source.name for source in run.inputs.files]
+    partitions = str(file_partitions(study).name)
+    known = instance.get_dynamic_partitions(partitions)
+    for gone in set(known) - set(names):
+        instance.delete_dynamic_partition(partitions, gone)
+    instance.add_dynamic_partitions(partitions, names)
+    new = [
+        s.name
+        for s in run.inputs.files
+        if s.name not in known or not run.store.find(run.file_key(s))
+    ]
+    spans = (
+        [[name] for name in new]
+        if len(new) <= FEW
+        else [instance.get_dynamic_partitions(partitions)]
+    )
+    ingest, whole = job_names(study)
+    by_percent = {"ranked", "choices"} & set(study.active_protocols)
+    percents = [str(percent) for percent in study.label_percents if by_percent]
+    run_config = {"resources": {resource_key(study): {"config": config}}}
+    return [
+        dg.RunRequest(job_name=job, run_config=run_config, tags=_covering(keys))
+        for job, keys in [*((ingest, span) for span in spans), (whole, percents)]
+    ]
+
+
+def _covering(keys: Sequence[str]) -> dict[str, str]:
+    if len(keys) < 2:
+        return {"dagster/partition": key for key in keys}
+    return {
+        "dagster/asset_partition_range_start": keys[0],
+        "dagster/asset_partition_range_end": keys[-1],
+    }

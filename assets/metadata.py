@@ -1,0 +1,73 @@
+"""What each asset shows in the UI. Users' text goes in as text or table cells, never Markdown."""
+
+from pathlib import Path
+from typing import Any
+
+import dagster as dg
+import pandas as pd
+
+from ssldcm_pipeline.storage.store import Entry
+from ssldcm_pipeline.storage.writing import read_table
+from ssldcm_pipeline.studies.tables import final_coefficients
+
+
+def plain(entry: Entry) -> dict[str, Any]:
+    """Where a step's result is, and the numbers and sentences that it recorded."""
+    shown: dict[str, Any] = {"path": dg.MetadataValue.path(entry.path), "reused": entry.reused}
+    for name, value in entry.info.items():
+        if isinstance(value, list) and value and isinstance(value[0], str):
+            shown[name] = dg.MetadataValue.text("\n".join(value))
+        elif isinstance(value, str | int | float):
+            shown["dagster/row_count" if name == "rows" else name] = value
+    return shown
+
+
+def table(frame: pd.DataFrame) -> dg.TableMetadataValue:
+    cells = frame.head(200).astype(object).where(frame.notna(), None)
+    rows = [dg.TableRecord(row) for row in cells.to_dict("records")]
+    return dg.MetadataValue.table(rows, dg.TableSchema([dg.TableColumn(name) for name in frame]))
+
+
+def offers(entry: Entry) -> dict[str, Any]:
+    return plain(entry) | {
+        "dagster/column_schema": dg.TableSchema.from_name_type_dict(entry.info["schema"]),
+        "files": table(pd.DataFrame(entry.info["files"])),
+        "set_aside": table(pd.DataFrame(entry.info["set_aside"])),
+    }
+
+
+def fit(entry: Entry) -> dict[str, Any]:
+    """Means over the folds."""
+    if "skipped" in entry.info:
+        return plain(entry)
+    results = read_table(entry.path / "results.parquet")
+    means = (
+        results.groupby(["table", "name"], sort=False)["value"]
+        .mean()
+        .dropna()
+        .sort_index(level=0, sort_remaining=False)
+    )
+    coefficients = means["coefficients"].rename_axis("term").rename("estimate").reset_index()
+    numbers = means[means.index.isin(["metrics", "timings"], "table")].droplevel(0).to_dict()
+    return plain(entry) | numbers | {"coefficients": table(coefficients)}
+
+
+def model(entry: Entry) -> dict[str, Any]:
+    coefficients = final_coefficients(entry).query("algorithm == 'auto'")
+    return plain(entry) | {"coefficients": table(coefficients.loc[:, "term":])}
+
+
+def value_of_time(entry: Entry) -> dict[str, Any]:
+    values = read_table(entry.path / "value_of_time.parquet")
+    return plain(entry) | {"values": table(values.drop(columns=["low", "high"]))}
+
+
+def metrics(entry: Entry) -> dict[str, Any]:
+    values = read_table(entry.path / "metrics.parquet")
+    first = values[values["metric"].isin(["log_likelihood", "rank_difference", "mf_10"])]
+    keys = ["protocol", "metric", "label_percent", "algorithm"]
+    return plain(entry) | {"means": table(first.groupby(keys)["value"].mean().reset_index())}
+
+
+def report(path: Path) -> dict[str, Any]:
+    return {"report": dg.MetadataValue.path(path)}

@@ -1,0 +1,85 @@
+"""A study's run settings, as a typed resource that hands its assets the run."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Literal
+
+import dagster as dg
+from pydantic import Field, PrivateAttr
+from threadpoolctl import threadpool_limits
+
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.logit.distributed import cluster
+from ssldcm_pipeline.studies.inputs import Inputs
+from ssldcm_pipeline.studies.run import Run
+from ssldcm_pipeline.studies.spec import Study
+
+
+class Settings(dg.ConfigurableResource):
+    """What one run may change about its study."""
+
+    out: str = Field(description="The output folder.")
+    data: list[str] = Field(
+        description="Files, folders or globs. If empty: the inbox, or else a synthetic sample."
+    )
+    seed: int = Field(description="Decides the folds and every other random draw.")
+    bookings: str | None = Field(None, description="A table of bookings with no request ids.")
+    coverage: Literal["all", "sample"] = Field(
+        "sample", description="Whether those are all the unlabeled requests' bookings."
+    )
+    solver: Literal["newton", "sgd"] = Field("newton", description="sgd is the paper's solver.")
+    skip_broken_files: bool = Field(
+        True, description="Set a broken file aside instead of stopping."
+    )
+    scheduler: str | None = Field(
+        None, description="A Dask scheduler's address, to fit on a cluster."
+    )
+    _run: Run | None = PrivateAttr(None)
+
+    @classmethod
+    def of(cls, study: Study, out: Path, scheduler: str | None = None) -> "Settings":
+        return cls(
+            out=str(out),
+            bookings=study.bookings.path,
+            coverage=study.bookings.coverage,
+            scheduler=scheduler,
+            **study.model_dump(include={"data", "seed", "solver", "skip_broken_files"}),
+        )
+
+    @contextmanager
+    def yield_for_execution(self, context: dg.InitResourceContext) -> Iterator["Settings"]:
+        # Our own threads do the spreading; BLAS's would only fight them.
+        with cluster(self.scheduler), threadpool_limits(1):
+            yield self
+
+    def run(self, study: Study) -> Run:
+        """One look at the files serves all the assets of a Dagster run."""
+        if self._run is None:
+            bookings = {
+                "path": self.bookings,
+                "coverage": self.coverage,
+                "count": study.bookings.count,
+            }
+            changed = study.changed(
+                data=self.data,
+                seed=self.seed,
+                solver=self.solver,
+                skip_broken_files=self.skip_broken_files,
+                bookings=bookings,
+            )
+            self._run = Run(Inputs.gather(changed, Path(self.out)))
+        return self._run
+
+
+def resource_key(study: Study) -> str:
+    return f"{study.name}_settings"
+
+
+@contextmanager
+def running(context: dg.AssetExecutionContext, study: Study) -> Iterator[Run]:
+    """The study's run. Bad input fails the step with its message as the description."""
+    try:
+        yield getattr(context.resources, resource_key(study)).run(study)
+    except InputError as error:
+        raise dg.Failure(str(error), allow_retries=False) from error

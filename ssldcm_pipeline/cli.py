@@ -1,0 +1,270 @@
+"""The command line. Each command imports what it needs, so that `--help` answers at once."""
+
+import logging
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ssldcm_pipeline import __version__
+from ssldcm_pipeline.errors import InputError
+
+PATH = click.Path(path_type=Path)
+_READING = {
+    "--encoding": (str, "Such as cp1252."),
+    "--delimiter": (str, "The character between cells."),
+    "--decimal": (click.Choice([".", ","]), "The decimal mark."),
+    "--date-order": (click.Choice(["dmy", "mdy"]), "How to read 03/04/2026."),
+    "--sheet": (str, "The sheet of a workbook."),
+    "--header-line": (int, "The line of the header."),
+}
+_out_option = click.option(
+    "--out", type=PATH, default="out", show_default=True, metavar="DIR", help="The output folder."
+)
+_data_option = click.option("--data", multiple=True, metavar="PATH", help="A file, folder or glob.")
+_scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Fit on a Dask cluster.")
+
+
+def _reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    for flag, (kind, meaning) in reversed(_READING.items()):
+        command = click.option(flag, type=kind, help=f"{meaning} Usually found from the file.")(
+            command
+        )
+    return command
+
+
+class _Commands(click.Group):
+    """Turns what the user can mend into one message, without a traceback."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            raise click.ClickException(_printable(str(error))) from None
+        except Exception as error:
+            if isinstance(error, click.ClickException | click.exceptions.Exit | click.Abort):
+                raise
+            if re.search("No space left|disk is full|File too large|quota|disk I/O", str(error)):
+                remedy = "The last results are intact. Free some disk space, and run again."
+            elif isinstance(error, MemoryError) or "Out of Memory" in str(error):
+                remedy = "Memory ran out. Set SSLDCM_MEMORY to what is free, such as 4GB."
+            elif isinstance(error, OSError):
+                remedy = "Check the path and its permissions, and run again."
+            else:
+                raise
+            raise click.ClickException(
+                f"{str(error).splitlines()[0] if str(error) else ''}. {remedy}"
+            ) from None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="ssldcm")
+def main() -> None:
+    """Choice models from search logs in which few searches can be tied to a booking."""
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+
+
+@main.command()
+@click.argument("study", required=False, metavar="[hotel|airline|STUDY.toml]")
+@_data_option
+@_out_option
+@click.option("--seed", type=int, help="Decides the folds and every other random draw.")
+@click.option("--label-percent", type=int, multiple=True, help="Run only this percentage.")
+@click.option("--bookings", type=PATH, help="A table of bookings with no request ids.")
+@click.option("--coverage", type=click.Choice(["all", "sample"]), help="Of those bookings.")
+@_scheduler_option
+@_reading_options
+def run(
+    study: str | None,
+    data: Sequence[str],
+    out: Path,
+    seed: int | None,
+    label_percent: Sequence[int],
+    bookings: Path | None,
+    coverage: str | None,
+    scheduler: str | None,
+    **reading: Any,
+) -> None:
+    """Run a study. With no study, both built-in ones; with no data, on synthetic samples."""
+    if study is None and (data or bookings):
+        raise click.UsageError("Say which study the data is for: hotel, airline or a study file.")
+    out = out.resolve()
+    with _progress():
+        from ssldcm_pipeline.assets.home import materialize
+        from ssldcm_pipeline.studies.inputs import read_manifest
+        from ssldcm_pipeline.studies.spec import BUILT_IN, load_study
+        from ssldcm_pipeline.studies.watching import remember
+
+        for origin in [study] if study else BUILT_IN:
+            base = load_study(origin)
+            table = _given({"path": bookings and str(bookings.resolve()), "coverage": coverage})
+            changes = _given(
+                {
+                    "data": [os.path.abspath(entry) for entry in data] or None,
+                    "seed": seed,
+                    "bookings": base.bookings.model_dump() | table if table else None,
+                    "reading": base.reading.model_dump() | _given(reading)
+                    if _given(reading)
+                    else None,
+                }
+            )
+            chosen = base.changed(**changes, label_percents=list(label_percent) or None)
+            materialize(chosen, out, scheduler)
+            if chosen.data:
+                remember(out, chosen, origin, changes)
+            manifest = read_manifest(out / chosen.name) or {}
+            for warning in manifest.get("warnings", []):
+                logging.getLogger("ssldcm").warning("Warning: %s", warning)
+            mark = " (synthetic data)" if manifest.get("synthetic") else ""
+            click.echo(f"Report{mark}: {out / chosen.name / 'report.html'}")
+
+
+@main.command()
+@click.argument("manifest", type=PATH)
+def reproduce(manifest: Path) -> None:
+    """Run a study again from its manifest, and say whether the results match."""
+    with _progress():
+        from threadpoolctl import threadpool_limits
+
+        from ssldcm_pipeline.studies.manifest import reproduce as run_again
+
+        with threadpool_limits(1):
+            matched, findings = run_again(manifest)
+    click.echo(_printable("\n".join(findings)))
+    sys.exit(0 if matched else 1)
+
+
+@main.command()
+@click.argument("study", required=False, metavar="[hotel|airline|STUDY.toml]")
+@_data_option
+@_out_option
+@click.option("--port", type=click.IntRange(1, 65535), default=3000, show_default=True)
+@_scheduler_option
+def ui(study: str | None, data: Sequence[str], out: Path, port: int, scheduler: str | None) -> None:
+    """Start Dagster's UI and daemon on 127.0.0.1, and follow each study's files."""
+    import socket
+
+    from ssldcm_pipeline.assets.home import open_home
+    from ssldcm_pipeline.studies.inputs import inbox
+    from ssldcm_pipeline.studies.spec import load_study
+    from ssldcm_pipeline.studies.watching import remember, served
+
+    if data and not study:
+        raise click.UsageError("Say which study the data is for: hotel, airline or a study file.")
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError:
+        raise InputError(f"Port {port} is in use. Pass another with --port.") from None
+    out = out.resolve()
+    if study:
+        changes = {"data": [os.path.abspath(entry) for entry in data]} if data else {}
+        remember(out, load_study(study), study, changes)
+    open_home(out).dispose()
+    for each in served(out):
+        if not each.data:
+            inbox(each, out).mkdir(parents=True, exist_ok=True)
+        click.echo(f"{each.name} follows {', '.join(each.data) or inbox(each, out)}")
+    click.echo(f"The UI is starting at http://127.0.0.1:{port}")
+    os.environ.update(DAGSTER_HOME=str(out / ".dagster"), SSLDCM_OUT=str(out))
+    os.environ.update({"SSLDCM_SCHEDULER": scheduler} if scheduler else {})
+    code = ["-m", "ssldcm_pipeline.assets.workspace", "--host", "127.0.0.1", "--port", str(port)]
+    os.execv(
+        sys.executable, [sys.executable, "-m", "dagster", "dev", *code, "--log-level", "warning"]
+    )
+
+
+@main.command()
+@click.argument("kind", type=click.Choice(["hotel", "airline"]))
+@click.argument("file", type=PATH)
+@click.option("--requests", type=click.IntRange(1), help="600 for hotel, 1100 for airline.")
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option("--booked", type=click.FloatRange(0, 1), help="Airline: the share with a booking.")
+@click.option("--bookings", type=PATH, help="Airline: write the other bookings here, without ids.")
+def sample(kind: str, file: Path, **options: Any) -> None:
+    """Write a synthetic sample, made from known tastes."""
+    from ssldcm_pipeline.studies import airline_sample, hotel_sample
+
+    if kind == "hotel" and (options["booked"] is not None or options["bookings"]):
+        raise click.UsageError("--booked and --bookings are for the airline sample.")
+    (hotel_sample if kind == "hotel" else airline_sample).write(file, **_given(options))
+    click.echo(f"Wrote a synthetic sample to {file}")
+
+
+@main.command()
+@click.argument("data", type=PATH)
+@click.option("--out", type=PATH, default="study.toml", show_default=True, metavar="FILE")
+@_reading_options
+def init(data: Path, out: Path, **reading: Any) -> None:
+    """Write a commented study file for a data file."""
+    from ssldcm_pipeline.storage.writing import replacing
+    from ssldcm_pipeline.studies.starter import starter_text
+
+    if out.exists():
+        raise InputError(f"{out} exists already. Remove it, or name another file with --out.")
+    with replacing(out) as draft:
+        draft.write_text(starter_text(data, out, _given(reading)), encoding="utf-8")
+    click.echo(f"Wrote {out}. Check its guesses, and then: ssldcm run {out}")
+
+
+@main.command()
+@click.argument("model", type=PATH, metavar="MODEL.json")
+@click.argument("data", type=PATH)
+@click.option("--out", type=PATH, required=True, metavar="FILE", help="CSV, or .parquet.")
+@_reading_options
+def predict(model: Path, data: Path, out: Path, **reading: Any) -> None:
+    """Give each row of a file its probability and rank, in the file's order."""
+    from ssldcm_pipeline.estimators.persistence import load
+    from ssldcm_pipeline.storage.writing import replacing, write_csv
+    from ssldcm_pipeline.studies.predicting import predict_file
+
+    if out.exists() and any(path.exists() and out.samefile(path) for path in (model, data)):
+        raise InputError(f"{out} is an input. Name another file with --out.")
+    table, notes = predict_file(load(model), data, _given(reading))
+    if out.suffix.lower() == ".parquet":
+        with replacing(out) as draft:
+            table.to_parquet(draft, index=False)
+    else:
+        write_csv(out, table, float_format=None)
+    for note in notes:
+        click.echo(f"Warning: {_printable(note)}", err=True)
+    click.echo(f"Wrote {len(table):,} predictions to {out}")
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _printable(text: str) -> str:
+    """Messages quote users' cells, which must not steer the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "\ufffd", text)
+
+
+@contextmanager
+def _progress() -> Iterator[None]:
+    """A line for each step done, under a spinner where there is a terminal."""
+    from rich.console import Console
+
+    console, log = Console(stderr=True, soft_wrap=True), logging.getLogger("ssldcm")
+
+    class Lines(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            style = "yellow" if record.levelno > logging.INFO else None
+            console.out(_printable(record.getMessage()), style=style, highlight=False)
+
+    log.addHandler(handler := Lines())
+    log.setLevel(logging.INFO)
+    try:
+        with console.status("Working"):
+            yield
+    finally:
+        log.removeHandler(handler)
+
+
+if __name__ == "__main__":
+    main()
