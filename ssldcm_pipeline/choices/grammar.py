@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import lru_cache
 from typing import Any
 
 from formulaic.errors import FormulaicError
@@ -22,6 +23,11 @@ def parse(formula: str) -> list[Term]:
         raise InputError(
             f'A formula is text of at most {MAX_LENGTH:,} characters, such as "price + C(room)".'
         )
+    return list(_parse(formula))
+
+
+@lru_cache(maxsize=256)
+def _parse(formula: str) -> list[Term]:
     parser = DefaultFormulaParser(include_intercept=False)
     try:
         if _most_terms(parser.get_ast(formula)) > 20 * MAX_TERMS:

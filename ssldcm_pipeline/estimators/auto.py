@@ -71,14 +71,21 @@ class Auto(Estimator):
             blank = BookingsLogit(
                 **shared | {"solver": "newton"}, coverage=self.coverage, count=self.count
             )
-            trial.replace_by(
-                "bookings", lambda out: replace(blank)._fit(data.subset(~(out | dropped)), table)
-            )
+
+            def with_bookings(out: np.ndarray) -> Estimator:
+                return replace(blank)._fit(
+                    data.subset(~(out | dropped)), table, trial.fits.get("bookings")
+                )
+
+            trial.replace_by("bookings", with_bookings)
         if self.request_features and usable.n_labeled:
             classes = LatentClass(**shared, request_features=self.request_features)
-            trial.blend_in(
-                "latent_class", lambda out: replace(classes)._fit(usable.hide_labels(out))
-            )
+
+            def with_classes(out: np.ndarray) -> Estimator:
+                count = getattr(trial.fits.get("latent_class"), "n_classes_", None)  # found once
+                return replace(classes, n_classes=count)._fit(usable.hide_labels(out))
+
+            trial.blend_in("latent_class", with_classes)
 
         self.chosen_, self.members_ = trial.weights, trial.fits
         self.validation_, self.explanation_ = trial.table(), trial.explanation()

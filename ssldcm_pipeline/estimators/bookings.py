@@ -16,7 +16,7 @@ from ssldcm_pipeline.estimators.training import Training
 from ssldcm_pipeline.logit.design import Likelihood
 from ssldcm_pipeline.logit.inference import classical_covariance, generalised_inverse
 from ssldcm_pipeline.logit.moments import BookingsObjective, Match
-from ssldcm_pipeline.logit.newton import Ridge, Solution, newton
+from ssldcm_pipeline.logit.newton import ROUGH, Ridge, Solution, newton
 
 DISAGREEMENT = 0.01
 """The p-value under which bookings and labels are said to disagree."""
@@ -38,7 +38,13 @@ class BookingsLogit(Estimator):
         """`bookings` is a DataFrame or file with whichever of the formula's columns are known."""
         return self._fit(data, bookings)._warn()
 
-    def _fit(self, data: ChoiceData, bookings: Source | Bookings | None = None) -> Self:
+    def _fit(
+        self,
+        data: ChoiceData,
+        bookings: Source | Bookings | None = None,
+        like: Estimator | None = None,
+    ) -> Self:
+        """A validation fit starts from the full fit that it is `like`, and skips the tests."""
         one_of("coverage", self.coverage, ("all", "sample"))
         require(self.solver == "newton", 'BookingsLogit needs solver="newton".')
         if bookings is None:
@@ -61,8 +67,12 @@ class BookingsLogit(Estimator):
             float(table.counts.sum()),
             self.coverage == "sample",
         )
+        if like is not None:
+            ridge = Ridge(like.penalty_, training.scale)
+            self._adopt(training, newton(objective, ridge, like.coef_.to_numpy(), ROUGH))
+            return self
         rank = self._check_identified(training, objective)
-        solution = training.maximise(objective, None, 1e-10)
+        solution = training.maximise(objective, None, 1e-8)
         self._adopt(training, solution)
         kind = "posterior" if self.penalty_ else "classical"
         self._set_covariance(classical_covariance(solution), kind)

@@ -13,7 +13,7 @@ from ssldcm_pipeline.estimators.base import Estimator, at_least
 from ssldcm_pipeline.estimators.segments import FeatureSpace, can_split, one_thread
 from ssldcm_pipeline.estimators.training import Training
 from ssldcm_pipeline.logit.design import Likelihood
-from ssldcm_pipeline.logit.newton import PENALTIES, Ridge, log_evidence, newton
+from ssldcm_pipeline.logit.newton import PENALTIES, ROUGH, Ridge, log_evidence, newton
 
 VARIANCE_FLOOR = 0.05
 """Keeps a class from collapsing onto one value of a count or an indicator."""
@@ -116,7 +116,7 @@ def _fit_classes(space: FeatureSpace, gate: Gate) -> Classes:
         for k, own in enumerate(plausible):
             weighted = replace(sample, weight=sample.weight * posterior[k]).take(own)
             likelihood = Likelihood(training.design, weighted)
-            fits.append(fit := newton(likelihood, ridge, coefs[k], 1e-3))
+            fits.append(fit := newton(likelihood, ridge, coefs[k], ROUGH))
             coefs[k] = fit.coef
             joint[k, own] = np.log(prior[k, own]) + likelihood.per_request(fit.coef).log_likelihoods
         each = np.logaddexp.reduce(joint, axis=0)

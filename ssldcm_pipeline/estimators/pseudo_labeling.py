@@ -13,7 +13,7 @@ from ssldcm_pipeline.logit.design import Likelihood
 from ssldcm_pipeline.logit.newton import Solution
 
 Fit = Callable[[Training, Any, Solution | None], Solution]
-"""Fits one setting. The last argument is a fit of the same setting on nearly the same labels."""
+"""Fits one setting. The last argument is a similar fit, to start from."""
 
 
 @dataclass(eq=False, kw_only=True)
@@ -32,7 +32,9 @@ class PseudoLabeling(Estimator):
         the training labels when fitted without them. `variant_coef_` keeps every fit."""
         values: Sequence[Any] = np.atleast_1d(getattr(self, name)).tolist()
         require(values, f"{name} is empty. Give one value, or several to choose from.")
-        fits = [fit(training, value, None) for value in values]
+        fits: list[Solution] = []
+        for value in values:
+            fits.append(fit(training, value, fits[-1] if fits else None))
         index = pd.Index(values, name=name)
         self.variant_coef_ = pd.DataFrame([f.coef for f in fits], index, training.encoder.names)
         held_out = validation_folds(training.data, 4, training.settings.seed) == 0

@@ -11,12 +11,12 @@ from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.estimators.designs import design_for, encoder_for, sample_of
 from ssldcm_pipeline.logit.design import Likelihood, Objective, Sample
 from ssldcm_pipeline.logit.inference import collinear_groups
-from ssldcm_pipeline.logit.newton import Ridge, Solution, newton, newton_by_evidence
+from ssldcm_pipeline.logit.newton import ROUGH, Ridge, Solution, newton, newton_by_evidence
 from ssldcm_pipeline.logit.sgd import grid_search, sgd
 
 Penalty = float | Literal["auto"]
-EXACT, CLOSE = 1e-14, 1e-5
-"""Tolerances on the log-likelihood: for a reported fit, and for a fit on pseudo-labels."""
+EXACT = 1e-10
+"""The tolerance of a fit on real labels. Clusters and pseudo-labels are fitted to `ROUGH`."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Training:
     def __init__(self, data: ChoiceData, settings: Settings, all_informative: bool = False) -> None:
         """`all_informative` says that the unlabeled requests inform the fit too."""
         self.data, self.settings, self.notes = data, settings, list[str]()
+        self._inflation = 1.0
         self.encoder = encoder_for(data, settings.formula)
         self.design, self.sample = design_for(data, self.encoder), sample_of(data)
         self.labeled = np.flatnonzero(data.labeled & (self.sample.weight > 0))
@@ -94,7 +95,7 @@ class Training:
         return self.fit_labels(self.labeled, None, EXACT)
 
     def fit_labels(
-        self, places: np.ndarray, near: Solution | None, tolerance: float = CLOSE
+        self, places: np.ndarray, near: Solution | None, tolerance: float = ROUGH
     ) -> Solution:
         likelihood = Likelihood(self.design, self.sample.take(places))
         return self._by_solver(likelihood, self.maximise(likelihood, near, tolerance))
@@ -142,10 +143,14 @@ class Training:
         likelihood = Likelihood(self.design, sample)
         if self.settings.solver == "sgd":
             return sgd(likelihood, near.ridge, *self.sgd_settings, self.settings.seed)
-        start = (
-            near.coef if warm or not hard else self._head_start(likelihood, near.ridge, near.coef)
-        )
-        return self._checked(newton(likelihood, near.ridge, start, CLOSE))
+        if warm or not hard:
+            return self._checked(newton(likelihood, near.ridge, near.coef, ROUGH))
+        # Hard labels inflate the coefficients, and by about as much as they did the last time.
+        start = self._head_start(likelihood, near.ridge, near.coef * self._inflation)
+        solution = self._checked(newton(likelihood, near.ridge, start, ROUGH))
+        before, after = (np.linalg.norm(fit.coef * self.scale) for fit in (near, solution))
+        self._inflation = float(np.clip(after / max(before, 1e-9), 1, 10))
+        return solution
 
     @cached_property
     def _pseudo_depth(self) -> int:

@@ -6,10 +6,10 @@ are added up in order, so a result is the same bits wherever they were evaluated
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numba.core import event
@@ -87,6 +87,12 @@ class Evaluation:
 
     def gain_over(self, earlier: "Evaluation") -> float:
         return self.value - earlier.value
+
+    def moved(self, step: Floats) -> Self:
+        """The quadratic expansion, a short step away."""
+        gradient = self.gradient - self.information @ step
+        gain = float((self.gradient + gradient) @ step) / 2
+        return replace(self, value=self.value + gain, gradient=gradient)
 
 
 Objective = Callable[[Floats], Evaluation]

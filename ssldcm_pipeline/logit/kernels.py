@@ -27,9 +27,16 @@ step = njit(**_OPTIONS, fastmath={"reassoc", "contract", "nsz"}, _nrt=False, for
 
 @step
 def _utilities(x: Floats, start: int, size: int, coef: Floats, out: Floats) -> None:
+    """Four terms at a time, since reading and writing `out` costs more than the arithmetic."""
     for j in range(size):
         out[j] = 0.0
-    for t in range(x.shape[0]):
+    fours = x.shape[0] // 4 * 4
+    for t in range(0, fours, 4):
+        a, b, c, d = coef[t], coef[t + 1], coef[t + 2], coef[t + 3]
+        for j in range(size):
+            row = start + j
+            out[j] += a * x[t, row] + b * x[t + 1, row] + c * x[t + 2, row] + d * x[t + 3, row]
+    for t in range(fours, x.shape[0]):
         weight = coef[t]
         for j in range(size):
             out[j] += weight * x[t, start + j]

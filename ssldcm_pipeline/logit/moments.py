@@ -6,7 +6,8 @@ each step (Gauss-Newton). When T has every term and every request, the gradient 
 the fully labeled likelihood, of which T is the sufficient statistic.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -19,8 +20,13 @@ from ssldcm_pipeline.logit.kernels import Floats, Ints
 class Match(Evaluation):
     labels: Evaluation
     residual: Floats
+    slope: Floats
     precision: Floats
     n_moments: int
+
+    def moved(self, step: Floats) -> Self:
+        labels, residual = self.labels.moved(step), self.residual - self.slope @ step
+        return replace(super().moved(step), labels=labels, residual=residual)
 
     def gain_over(self, earlier: Evaluation) -> float:
         assert isinstance(earlier, Match)
@@ -63,6 +69,7 @@ class BookingsObjective:
             labels.information + slope.T @ precision @ slope,
             labels,
             residual,
+            slope,
             precision,
             n_moments,
         )

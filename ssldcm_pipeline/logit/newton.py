@@ -8,6 +8,8 @@ from ssldcm_pipeline.logit.design import Evaluation, Objective
 from ssldcm_pipeline.logit.kernels import Floats
 
 MAX_ITERATIONS = 200
+ROUGH = 0.05
+"""A tolerance that leaves an estimate a small part of a standard error from the optimum."""
 PENALTIES = 10.0 ** np.linspace(-3, 4, 141)
 """What `"auto"` chooses from. On a grid, rounding in the data cannot move the choice."""
 
@@ -49,7 +51,10 @@ def newton(
     tolerance: float = 1e-12,
     at: Evaluation | None = None,
 ) -> Solution:
-    """Maximise `objective` less `ridge`, until a step promises less than `tolerance`."""
+    """Maximise `objective` less `ridge`, until a step promises less than `tolerance`.
+
+    That last step is taken on trust, which squares the error and costs no pass over the data.
+    """
     coef, at = start, at or objective(start)
     flat_steps = 0
     for iteration in range(MAX_ITERATIONS):
@@ -59,7 +64,8 @@ def newton(
         if not np.isfinite(promise):
             break
         if promise < tolerance and (ridge.weight > 0 or np.abs(step).max() < 1e-5):
-            return Solution(coef, at, ridge, iteration, True)
+            move = step / ridge.scale
+            return Solution(coef + move, at.moved(move), ridge, iteration, True)
         # Near a maximum the steps shrink with the gains. Under separation only the gains do.
         flat_steps += ridge.weight == 0 and promise < 1e-7 and np.abs(step).max() > 1e-4
         if flat_steps >= 4:
@@ -90,14 +96,15 @@ def newton_by_evidence(
     objective: Objective, ridge: Ridge, start: Floats, tolerance: float = 1e-12
 ) -> Solution:
     """Alternate between the fit and the ridge weight with the greatest evidence at that fit."""
-    solution = newton(objective, ridge, start, 1e-3)
+    solution = newton(objective, ridge, start, ROUGH)
     tried, iterations = {ridge.weight}, solution.iterations
     while (weight := best_penalty(solution.coef, solution.at, ridge)) not in tried:
         tried.add(weight)
         ridge = replace(ridge, weight=weight)
-        solution = newton(objective, ridge, solution.coef, 1e-3, solution.at)
+        solution = newton(objective, ridge, solution.coef, ROUGH, solution.at)
         iterations += solution.iterations
-    solution = newton(objective, ridge, solution.coef, tolerance, solution.at)
+    if tolerance < ROUGH:
+        solution = newton(objective, ridge, solution.coef, tolerance)
     return replace(solution, iterations=iterations + solution.iterations)
 
 

@@ -1,6 +1,5 @@
 """Differences between algorithms on the same folds, with intervals, and what to recommend."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -76,19 +75,23 @@ class Scores:
         difference = self.values[metric, algorithm, percent] - self.values[metric, over, percent]
         return METRICS[metric].sign * difference
 
-    def gain(self, algorithm: str, percent: int, comparisons: int = 1) -> Interval:
-        return paired(self.lead(MAIN_METRIC[self.protocol], algorithm, percent), comparisons)
+    def gain(self, algorithm: str, percent: int) -> Interval:
+        return paired(self.lead(MAIN_METRIC[self.protocol], algorithm, percent))
+
+    def overall_gain(self, algorithm: str, comparisons: int = 1) -> Interval:
+        """Averaged over the label percentages, fold by fold."""
+        percents = [percent for percent in self.percents if algorithm in self.algorithms(percent)]
+        leads = [self.lead(MAIN_METRIC[self.protocol], algorithm, percent) for percent in percents]
+        return paired(pd.concat(leads, axis=1).mean(axis=1), comparisons)
 
     def mean(self, metric: str, algorithm: str, percent: int) -> float:
         """NaN for a metric that no request defines."""
         values = self.values.get((metric, algorithm, percent))
         return np.nan if values is None else float(values.mean())
 
-    def best(self, percent: int, among: Sequence[str] | None = None) -> str:
+    def best(self, percent: int) -> str:
         """On a tie, the earliest and so the simplest."""
-        return max(
-            among or self.usable(percent), key=lambda name: round(self.gain(name, percent).mean, 7)
-        )
+        return max(self.usable(percent), key=lambda name: round(self.gain(name, percent).mean, 7))
 
     def recommend(self, percent: int) -> tuple[str, str]:
         """For speed, the fastest that is not clearly behind the best; and for accuracy, the best."""

@@ -33,15 +33,16 @@ class Chart:
 
 
 @contextmanager
-def drawing(chart: Chart, size: tuple[float, float] = (4.6, 3.5)) -> Iterator[Axes]:
+def drawing(chart: Chart, size: tuple[float, float] = (4.8, 3.6)) -> Iterator[Axes]:
     """Axes to draw on. Afterwards the chart holds the picture, with a legend if it has labels."""
     with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
         figure = Figure(size)
-        axes = figure.add_axes((0.16, 0.27, 0.81, 0.64))
+        axes = figure.add_axes((0.21, 0.28, 0.77, 0.63))  # fixed, so that neighbours line up
         axes.set_title(chart.title)
         yield axes
-        if axes.get_legend_handles_labels()[0]:
-            figure.legend(loc="lower center", ncols=4)
+        if count := len(axes.get_legend_handles_labels()[0]):
+            columns = 3 if count in (5, 6, 9) else 4
+            figure.legend(loc="upper center", bbox_to_anchor=(0.55, 0.165), ncols=columns)
         figure.savefig(
             buffer := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None}
         )

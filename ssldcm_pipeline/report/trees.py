@@ -1,11 +1,15 @@
 """Figures 10 and 11: how XCL1's and XCL2's clusters grew, with the splits that were dropped."""
 
-from collections import defaultdict
+from itertools import groupby, pairwise
 from typing import Any
 
 from ssldcm_pipeline.report.figures import Chart, drawing
 
-_FATES = {"BIC did not rise": "lower BIC", "identical request features": "no spread"}
+_FATES = {
+    "BIC did not rise": "lower BIC",
+    "identical request features": "no spread",
+    "too few labels": "few labels",
+}
 
 
 def cluster_tree(model: Any, title: str) -> Chart:
@@ -24,15 +28,10 @@ def cluster_tree(model: Any, title: str) -> Chart:
                 depth,
                 split.parents,
             )
-    rows, across = defaultdict(list), {0: 0.5}
-    for node, depth in level.items():
-        rows[depth].append(node)
-    for depth in sorted(rows)[1:]:
-        ordered = sorted(rows[depth], key=lambda node: min(across.get(p, 0) for p in parents[node]))
-        across |= {node: (place + 0.5) / len(ordered) for place, node in enumerate(ordered)}
-    with drawing(chart := Chart(title), (4.6, 0.9 + 0.95 * len(rows))) as axes:
+    across, rows = _places(level, parents), max(level.values()) + 1
+    with drawing(chart := Chart(title), (5.4, 0.9 + 0.95 * rows)) as axes:
         axes.set_position((0.02, 0.02, 0.96, 1 - 0.35 / axes.figure.get_figheight()))  # type: ignore[union-attr]
-        axes.set(xlim=(0, 1), ylim=(len(rows) - 0.4, -0.5))
+        axes.set(xlim=(0, 1), ylim=(rows - 0.4, -0.5))
         axes.set_axis_off()
         for node, depth in level.items():
             final = node in model.segment_nodes_
@@ -44,5 +43,26 @@ def cluster_tree(model: Any, title: str) -> Chart:
                 "ec": "#555555",
             }
             words = text[node] + (f"\n✕ {fate[node]}" if final and node in fate else "")
-            axes.text(across[node], depth, words, ha="center", va="center", fontsize=7.5, bbox=box)
+            axes.text(across[node], depth, words, ha="center", va="center", fontsize=7, bbox=box)
     return chart
+
+
+def _places(level: dict[int, int], parents: dict[int, list[int]]) -> dict[int, float]:
+    """From 0 to 1: the final clusters evenly spaced, and each parent over its children."""
+    order = [0]
+    for sources, group in groupby(list(parents)[1:], key=parents.__getitem__):
+        at = min(map(order.index, sources)) + 1
+        order[at:at] = group
+    split = {parent for sources in parents.values() for parent in sources}
+    leaves = [node for node in order if node not in split]
+    across = {node: (place + 0.5) / len(leaves) for place, node in enumerate(leaves)}
+    for node in sorted(split, key=level.__getitem__, reverse=True):
+        below = [across[child] for child in parents if node in parents[child]]
+        across[node] = sum(below) / len(below)
+    for depth in set(level.values()):  # the two parents of one split would sit on each other
+        row = sorted((node for node in order if level[node] == depth), key=across.__getitem__)
+        for left, right in pairwise(row):
+            across[right] = max(across[right], across[left] + 1 / max(len(leaves), 5))
+        excess = max(across[row[-1]] - 0.92, 0)
+        across |= {node: across[node] - excess for node in row}
+    return across

@@ -39,52 +39,40 @@ def _with_interval(gain: Interval) -> str:
 
 
 def _on_choices(scores: Scores) -> Verdict:
-    """Judged at the lowest percentage where anything clearly gains."""
-    rivals = {p: [n for n in scores.usable(p) if n != "baseline"] for p in scores.percents}
-    winners = {p: [n for n in names if scores.gain(n, p).sign > 0] for p, names in rivals.items()}
-    winning = [percent for percent, names in winners.items() if names]
-    percent = (winning or scores.percents)[0]
-    if not rivals[percent]:
+    """Each method is judged once, on its mean over the label percentages."""
+    percents = scores.percents
+    rivals = {name: scores.overall_gain(name) for p in percents for name in scores.usable(p)[1:]}
+    if not rivals:
         return Verdict("Only the baseline was fitted.", _potential(scores))
-    best = scores.best(percent, winners[percent] or rivals[percent])
-    name, gain = ALGORITHMS[best].name, scores.gain(best, percent)
-    if not winning:
+    winners = [name for name, gain in rivals.items() if gain.sign > 0]
+    best = max(winners or rivals, key=lambda name: round(rivals[name].mean, 7))
+    name, gain = ALGORITHMS[best].name, rivals[best]
+    span = " to ".join(dict.fromkeys(f"{percent}%" for percent in (percents[0], percents[-1])))
+    measure = f"the held-out log-likelihood per request by {_with_interval(gain)}"
+    if not winners:
         closest = (
-            f"With {percent}% of the labels, the closest is {name}, which changes the held-out "
-            f"log-likelihood per request by {_with_interval(gain)}. No method's interval is above "
-            "zero at any label percentage."
+            f"With {span} of the labels, the closest is {name}, which changes {measure}. This data "
+            "cannot tell that from no gain."
         )
-        return Verdict(
-            "No method beats the baseline. Use the baseline.", [closest, *_potential(scores)]
-        )
-    tried = sum(map(len, rivals.values()))
-    clear = [p for p in scores.percents if best in winners[p]]
-    sure = any(scores.gain(best, p, tried).sign > 0 for p in clear)
-    share = scores.gap_closed(best, percent)
+        return Verdict("No method beats the baseline.", [closest, *_potential(scores)])
+    sure = scores.overall_gain(best, len(rivals)).sign > 0
+    first = next(percent for percent in percents if best in scores.algorithms(percent))
+    share = scores.gap_closed(best, first)
     details = [
-        f"With {percent}% of the labels it raises the held-out log-likelihood per request by "
-        f"{_with_interval(gain)}: the offer that was booked gets {math.expm1(gain.mean):.1%} more "
-        "probability, on average."
+        f"With {span} of the labels it raises {measure}: the offer that was booked gets "
+        f"{math.expm1(gain.mean):.1%} more probability, on average."
         + (
-            ""
-            if share is None
-            else f" That is {share:.0%} of what having all the labels would add."
+            f" At {first}% it gains {share:.0%} of what all the labels would."
+            if share and 0 < share <= 1
+            else ""
         ),
-        f"The gain is clear at {len(clear)} of the {len(scores.percents)} label percentages "
-        f"({', '.join(f'{p}%' for p in clear)}). "
-        + (
-            f"It holds up even allowing for the {tried} comparisons made."
-            if sure
-            else f"Among the {tried} comparisons made, a gain this clear could still be luck."
-        ),
-    ]
-    if best in ("bookings", "auto") and "bookings" in rivals[percent]:
-        details.append("It uses the table of unmatched bookings, which is more information.")
-    headline = (
-        f"Use {name}: it beats the baseline."
+        f"That holds up even allowing for the {len(rivals)} methods compared."
         if sure
-        else f"Use {name}: it probably beats the baseline."
-    )
+        else f"Among the {len(rivals)} methods compared, a gain this clear could still be luck.",
+    ]
+    if best in ("bookings", "auto") and "bookings" in rivals:
+        details.append("It uses the table of unmatched bookings, which is more information.")
+    headline = f"Use {name}: it {'' if sure else 'probably '}beats the baseline."
     return Verdict(headline, details + _potential(scores))
 
 

@@ -95,8 +95,15 @@ def convert(
 
 
 def convert_opened(
-    file: Opened, target: Path, columns: Sequence[Column], others: bool = False
+    file: Opened,
+    target: Path,
+    columns: Sequence[Column],
+    others: bool = False,
+    numbered: bool = True,
 ) -> Converted:
+    """As `convert`. Numbering lines keeps DuckDB's reader to one thread, so a caller that reads
+    the result through `with_lines` does better to pass `numbered=False`."""
+
     def surveys() -> list[Survey]:
         return [Survey(column, source) for column, source in _match(file, columns, others)]
 
@@ -104,7 +111,7 @@ def convert_opened(
     absent = [column for column in columns if column.name not in present]
     if file.text and file.delimiter:
         grid.check_last_line(file.text, file.name, file.delimiter, file.header, file.notes)
-        if done := _convert_clean(file, surveys(), absent, target):
+        if done := _convert_clean(file, surveys(), absent, target, numbered):
             return done
     cells = _cells(file)
     found, rows = surveys(), 0
@@ -123,6 +130,14 @@ def convert_opened(
             arrays += [pa.nulls(len(lines), types[column.name]) for column in absent]
             writer.write_table(pa.table(arrays, schema=schema), database.ROW_GROUP)
     return Converted(rows, {s.column.name: s.kind for s in found}, file.notes + notes, problems)
+
+
+def with_lines(file: Opened, converted: Path) -> str:
+    """A query for a converted table that has its `_line`, whether or not it was `numbered`."""
+    if LINE in pq.read_schema(converted).names:
+        return f"FROM {database.parquet(converted)}"
+    return f"""SELECT * EXCLUDE (file_row_number), file_row_number + {file.header.line + 1} AS {LINE}
+        FROM read_parquet({database.path_literal(converted)}, file_row_number = true)"""
 
 
 def _match(file: Opened, columns: Sequence[Column], others: bool) -> list[tuple[Column, str]]:
@@ -174,7 +189,7 @@ def _batches(
 
 
 def _convert_clean(
-    file: Opened, surveys: list[Survey], absent: Sequence[Column], target: Path
+    file: Opened, surveys: list[Survey], absent: Sequence[Column], target: Path, numbered: bool
 ) -> Converted | None:
     """The fast path: one typed pass of DuckDB. On any doubt, None leaves it to the careful one."""
     assert file.text and file.rows and file.delimiter
@@ -207,7 +222,7 @@ def _convert_clean(
         }.get(survey.kind, [])
     if all(survey.column.nullable for survey in surveys):
         doubts.append(f"({' AND '.join(filled)})")
-    selected.append(f"row_number() OVER () + {file.header.line} AS {LINE}")
+    selected += [f"row_number() OVER () + {file.header.line} AS {LINE}"] * numbered
     for column in absent:
         kind = _SQL_TYPES.get(column.kind, "DOUBLE" if column.kind == "auto" else "VARCHAR")
         selected.append(f"NULL::{kind} AS {database.identifier(column.name)}")

@@ -21,7 +21,7 @@ from ssldcm_pipeline.storage import json_lines
 from ssldcm_pipeline.storage.database import Connection, identifier, parquet, query, write_parquet
 from ssldcm_pipeline.storage.names import LINE, find_column, header_key
 from ssldcm_pipeline.storage.options import Column, Converted, Kind
-from ssldcm_pipeline.storage.reading import Opened, convert_opened
+from ssldcm_pipeline.storage.reading import Opened, convert_opened, with_lines
 from ssldcm_pipeline.storage.rows import FrameRows, ParquetRows
 from ssldcm_pipeline.studies.spec import Study
 
@@ -66,13 +66,15 @@ VENDORS = ("amadeus", "sabre")
 
 def columns_used(study: Study) -> list[str]:
     """The columns that the formula and the request features name."""
-    used = [name for f in factors(study.formula) for name in sorted(factor(f).columns)]
+    used = columns_of(study.formula)
     for feature in study.request_features:
         plain = not set(feature) & set("(`:*+")
-        used += (
-            [feature] if plain else [n for f in factors(feature) for n in sorted(factor(f).columns)]
-        )
+        used += [feature] if plain else columns_of(feature)
     return _distinct(used)
+
+
+def columns_of(formula: str) -> list[str]:
+    return [name for expression in factors(formula) for name in sorted(factor(expression).columns)]
 
 
 def factors(formula: str) -> list[str]:
@@ -102,8 +104,8 @@ def stage(
             replace(column, required=labeled) if column.name == "Purchased_Product" else column
             for column in (HOTEL if study.kind == "hotel" else AIRLINE)
         ]
-        converted = convert_opened(file, typed, columns)
-        source = f"SELECT *, NULL::VARCHAR AS _set_aside FROM {parquet(typed)}"
+        converted = convert_opened(file, typed, columns, numbered=False)
+        source = f"SELECT *, NULL::VARCHAR AS _set_aside FROM ({with_lines(file, typed)})"
     connection.execute(f"CREATE VIEW source AS {source}")
     return query(study.kind), converted
 

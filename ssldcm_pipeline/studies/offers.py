@@ -11,10 +11,9 @@ import pandas as pd
 from ssldcm_pipeline.choices.data import ChoiceData, whole
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.table import Table, group_parquet
-from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.storage.rows import FrameRows, ParquetRows
-from ssldcm_pipeline.studies.layouts import factors
+from ssldcm_pipeline.studies.layouts import columns_of
 from ssldcm_pipeline.studies.spec import Study, built_in
 
 SMALL = 300_000
@@ -29,10 +28,17 @@ def load_offers(study: Study, path: Path, problems: dict[str, str]) -> ChoiceDat
     return compact(data) if len(rows) <= SMALL else data
 
 
-def compact(data: ChoiceData, first_rows_only: bool = False) -> ChoiceData:
-    """A table in memory of just this view's requests, with the view's labels."""
+def compact(
+    data: ChoiceData, columns: Sequence[str] = (), first_rows_only: bool = False
+) -> ChoiceData:
+    """A table in memory of just this view's requests, with the view's labels.
+
+    It has all the columns, unless some are named.
+    """
     source = data.table
-    frame = pd.DataFrame({n: data.column(n, first_rows_only) for n in source.rows.columns})
+    names = [source.rows.find(name, as_text=True) for name in columns] or source.rows.columns
+    kept = dict.fromkeys([source.roles.request, *names, *filter(None, [source.roles.weight])])
+    frame = pd.DataFrame({n: data.column(n, first_rows_only) for n in kept})
     rows = FrameRows(source.rows.source, source.rows.problems, frame.apply(_undeclared))
     offsets = np.arange(len(data) + 1) if first_rows_only else data.offsets
     roles = Roles(source.roles.request, weight=source.roles.weight)
@@ -78,7 +84,7 @@ def usable_features(study: Study, unusable: Sequence[str]) -> Features:
     defaults, lacking = built_in(study.kind) if study.kind != "own" else {}, set[str]()
 
     def keep(term: str) -> bool:
-        missing = {name for f in factors(term) for name in factor(f).columns} & set(unusable)
+        missing = set(columns_of(term)) & set(unusable)
         lacking.update(missing)
         return not missing
 

@@ -1,7 +1,6 @@
 """What an hour away from the requested departure is worth, by source of labels."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.logit import Logit
 from ssldcm_pipeline.storage.names import find_column
 from ssldcm_pipeline.studies.dominance import Ruled
+from ssldcm_pipeline.studies.layouts import columns_of
 from ssldcm_pipeline.studies.offers import Features, compact, relabeled
 
 PENALTIES = (10.0, 1.0, 0.01, 0.0001)
@@ -28,11 +28,10 @@ def table(
 
     A dominant itinerary is never a trade-off, so whatever rests on the rule is not identified.
     """
-    population = compact(
-        ruled.data, first_rows_only=True
-    )  # all that an average over requests needs
+    columns = columns_of(f"{features.formula} + {features.paper_formula}")
+    population = compact(ruled.data, columns, first_rows_only=True)  # enough for an average
     fits = [("paper", name, model) for name, model in paper.items()]
-    fits += [("rule", "baseline", model) for model in _by_penalty(ruled, features)]
+    fits += [("rule", "baseline", model) for model in _by_penalty(ruled, features, columns)]
     fits += [("bookings", name, model) for name, model in informed.items()]
     rows = [
         (source, method, *row)
@@ -42,16 +41,15 @@ def table(
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
-def _by_penalty(ruled: Ruled, features: Features) -> Iterator[Estimator]:
+def _by_penalty(ruled: Ruled, features: Features, columns: list[str]) -> Iterator[Estimator]:
     rank = np.zeros(ruled.data.n_rows, np.int32)
     rank[ruled.dominant_rows] = 1
     depth = np.add.reduceat(rank, ruled.data.offsets[:-1])
     if not depth.any():
         return
-    labeled = compact(relabeled(ruled.data, rank, depth).subset(depth > 0))
+    labeled = compact(relabeled(ruled.data, rank, depth).subset(depth > 0), columns)
     for formula in dict.fromkeys([features.paper_formula, features.formula]):
-        blank = Logit(formula)
-        yield from (replace(blank, penalty=penalty)._fit(labeled) for penalty in PENALTIES)
+        yield from (Logit(formula, penalty=penalty)._fit(labeled) for penalty in PENALTIES)
 
 
 def _values(model: Estimator, population: ChoiceData, real: bool) -> Iterator[tuple[Any, ...]]:

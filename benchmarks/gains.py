@@ -1,0 +1,87 @@
+"""How much of the gap to a fully labeled fit each kind of information closes, on real choices.
+
+Each split holds out 30% of the customers and keeps 10% of the training labels. Bookings are
+simulated by unlinking the other training choices from their requests.
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+import ssldcm_pipeline as dcm
+from benchmarks import public
+
+TEST_SHARE, LABEL_SHARE = 0.3, 0.1
+FLOOR, CEILING = "Baseline", "All labels"
+
+
+def one_split(source: public.DataSet, data: dcm.ChoiceData, seed: int) -> dict[str, float]:
+    random, formula = np.random.default_rng(seed), source.formula
+    booked = (
+        source.table[source.table["chosen"] == 1]
+        .set_index("request", drop=False)
+        .loc[data.request_ids]
+    )
+    customers = booked[source.customer].unique()
+    tested = random.choice(customers, round(TEST_SHARE * len(customers)), replace=False)
+    in_test = booked[source.customer].isin(tested).to_numpy()
+    test, full = data.subset(in_test), data.subset(~in_test)
+    hidden = random.permutation(len(full)) >= LABEL_SHARE * len(full)
+    scarce = full.hide_labels(hidden)
+    bookings = booked[~in_test][hidden].reset_index(drop=True).drop(columns=["request", "chosen"])
+    half = bookings.sample(frac=0.5, random_state=random)
+    segments = {"request_features": source.request_features, "random_state": seed}
+    fits = {
+        FLOOR: dcm.Logit(formula, penalty="auto").fit(scarce),
+        CEILING: dcm.Logit(formula, penalty="auto").fit(full),
+        "Bookings, all columns": dcm.BookingsLogit(formula, coverage="all").fit(scarce, bookings),
+        "Bookings, product attributes": dcm.BookingsLogit(formula, coverage="all").fit(
+            scarce, bookings[source.product]
+        ),
+        "A random half of the bookings": dcm.BookingsLogit(formula).fit(scarce, half),
+        "Auto, with that half": dcm.Auto(formula, **segments).fit(scarce, half),
+        "Auto, no bookings": dcm.Auto(formula, **segments).fit(scarce),
+        "EM, hard": dcm.EM(formula, pseudo_labels="hard", random_state=seed).fit(scarce),
+    }
+    if source.request_features:
+        fits["LatentClass"] = dcm.LatentClass(formula, **segments).fit(scarce)
+        for kind in ("soft", "hard"):
+            fits[f"CL, {kind}"] = dcm.ClusterLabel(formula, pseudo_labels=kind, **segments).fit(
+                scarce
+            )
+    return {name: model.score(test) for name, model in fits.items()}
+
+
+def summary(scores: pd.DataFrame) -> dict[str, str]:
+    """Paired 95% intervals, with Nadeau and Bengio's correction for overlapping splits."""
+    gains, count = scores.sub(scores[FLOOR], axis=0), len(scores)
+    spread = gains.std() * np.sqrt(1 / count + TEST_SHARE / (1 - TEST_SHARE))
+    share, margin = (
+        x / gains[CEILING].mean() for x in (gains.mean(), stats.t.ppf(0.975, count - 1) * spread)
+    )
+    return {
+        name: f"{mean:.3f}"
+        + ("" if name in (FLOOR, CEILING) else f": {share[name]:.0%} ± {100 * margin[name]:.0f}")
+        for name, mean in scores.mean().items()
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--splits", type=int, default=40)
+    splits, columns = parser.parse_args().splits, {}
+    warnings.simplefilter("ignore", dcm.ModelWarning)
+    for source in (load() for load in public.ALL):
+        data = dcm.ChoiceData.from_long(source.table, "request", "chosen")
+        scores = pd.DataFrame([one_split(source, data, seed) for seed in range(splits)])
+        columns[f"{source.name} ({len(data):,})"] = summary(scores)
+    print(pd.DataFrame(columns).fillna("").to_string())
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()

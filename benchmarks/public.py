@@ -1,0 +1,86 @@
+"""The four public data sets, as long tables with the columns `request` and `chosen`."""
+
+import os
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+import ssldcm_pipeline as dcm
+from ssldcm_pipeline.studies.inputs import Inputs
+from ssldcm_pipeline.studies.run import Run
+from ssldcm_pipeline.studies.spec import load_study
+
+
+@dataclass(frozen=True)
+class DataSet:
+    name: str
+    table: pd.DataFrame
+    formula: str
+    product: list[str]
+    """What a reservation system knows of a booking without knowing the customer's request."""
+    request_features: list[str]
+    customer: str = "request"
+
+
+def folder() -> Path:
+    return Path(os.environ.get("SSLDCM_TEST_DATA", "../shared/data")).resolve()
+
+
+def hotels() -> DataSet:
+    with tempfile.TemporaryDirectory() as out:
+        run = Run(
+            Inputs.gather(load_study("hotel").changed(data=[str(folder() / "hotel")]), Path(out))
+        )
+        table = pd.read_parquet(run.offers().path / "offers.parquet")
+        features = run.features
+    table = table.rename(columns={"_request": "request", "_choice": "chosen"})
+    table = table[table.groupby("request")["chosen"].transform("any")]
+    product = ["price", "room", "rate", "suite", "discount"]
+    return DataSet("Hotels", table, features.formula, product, features.request_features)
+
+
+def boeing() -> DataSet:
+    survey = pd.read_csv(folder() / "airline" / "boeing_survey.csv")
+    table = dcm.ChoiceData.from_wide(survey, "BestAlternative", request="SubjectId").to_frame()
+    early = (table["q12_IdealDepTime"] - table["DepartureTimeMins"]).where(
+        table["q12_IdealDepTime"] >= 0
+    )
+    early = early.fillna(
+        (table["q13_IdealArrTime"] - table["ArrivalTimeMins"]).where(table["q13_IdealArrTime"] >= 0)
+    )
+    table = table.assign(
+        early=early.fillna(0).clip(lower=0) / 60,
+        late=(-early.fillna(0)).clip(lower=0) / 60,
+        business=table["q02_TripPurpose"].isin([1, 3]).astype(float),
+        employer_pays=(table["q03_WhoPays"] == 2).astype(float),
+        income=table["Cont_Income"].clip(lower=0) / 100,
+    ).rename(columns={"SubjectId": "request", "BestAlternative": "chosen"})
+    formula = (
+        "Fare + TripTimeHours + Legroom + C(alternative) + early + late"
+        " + business:Fare + employer_pays:Fare + income:Fare + business:TripTimeHours"
+    )
+    product = ["Fare", "TripTimeHours", "Legroom", "alternative"]
+    return DataSet(
+        "Boeing", table, formula, product, ["business", "employer_pays", "income", "q14_PartySize"]
+    )
+
+
+def mode_canada() -> DataSet:
+    table = pd.read_csv(folder() / "reference" / "mode_canada.csv")
+    table = table.rename(columns={"case": "request", "choice": "chosen"})
+    formula = "cost + freq + ivt + ovt + C(alt, ref='car') + C(alt, ref='car'):income + C(alt, ref='car'):urban"
+    product = ["cost", "freq", "ivt", "ovt", "alt"]
+    return DataSet("ModeCanada", table, formula, product, ["income", "urban", "dist"])
+
+
+def electricity() -> DataSet:
+    wide = pd.read_csv(folder() / "reference" / "electricity.csv").reset_index(names="request")
+    table = dcm.ChoiceData.from_wide(wide, "choice", request="request").to_frame()
+    product = ["pf", "cl", "loc", "wk", "tod", "seas"]
+    table = table.rename(columns={"choice": "chosen"})
+    return DataSet("Electricity", table, " + ".join(product), product, [], "id")
+
+
+ALL = (hotels, boeing, mode_canada, electricity)
