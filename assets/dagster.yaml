@@ -3,6 +3,9 @@ telemetry:
   enabled: false
 nux:
   enabled: false
-concurrency:
-  runs:
-    max_concurrent_runs: 6
+run_queue:
+  max_concurrent_runs: 6
+  # Starting a run takes seconds, so a backfill's runs would otherwise wait for one another.
+  dequeue_use_threads: true
+  dequeue_num_workers: 6
+  dequeue_interval_seconds: 1

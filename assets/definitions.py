@@ -12,11 +12,13 @@ from ssldcm_pipeline.studies.spec import Study
 
 
 def definitions(
-    studies: Sequence[Study], out: Path, scheduler: str | None = None
+    studies: Sequence[Study], out: Path, scheduler: str | None = None, log_level: str = "WARNING"
 ) -> dg.Definitions:
+    """`log_level` is for the console; the UI keeps every event."""
     # In process: a process per asset would take longer to start than most assets take to run.
-    executor = dg.Definitions(executor=dg.in_process_executor)
-    return dg.Definitions.merge(executor, *(_of(study, out, scheduler) for study in studies))
+    console = dg.colored_console_logger.configured({"log_level": log_level})
+    shared = dg.Definitions(executor=dg.in_process_executor, loggers={"console": console})
+    return dg.Definitions.merge(shared, *(_of(study, out, scheduler) for study in studies))
 
 
 def _of(study: Study, out: Path, scheduler: str | None) -> dg.Definitions:

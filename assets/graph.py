@@ -7,7 +7,6 @@ import dagster as dg
 
 from ssldcm_pipeline.assets import metadata
 from ssldcm_pipeline.assets.settings import resource_key, running
-from ssldcm_pipeline.report.page import render
 from ssldcm_pipeline.report.wording import ALGORITHMS
 from ssldcm_pipeline.storage.store import Entry
 from ssldcm_pipeline.studies import checks, tables
@@ -16,6 +15,58 @@ from ssldcm_pipeline.studies.run import Run
 from ssldcm_pipeline.studies.spec import Study
 
 Asset = dg.AssetsDefinition
+Make = Callable[[Run], dict[str, Any]]
+
+
+def _report(run: Run) -> dict[str, Any]:
+    from ssldcm_pipeline.report.page import render  # a backfill's runs need not load matplotlib
+
+    return metadata.report(publish(run, render))
+
+
+# The assets that have no partitions: each one's group, its work, and its description.
+_STEPS: dict[str, tuple[str, Make, str]] = {
+    "features": (
+        "data",
+        lambda run: metadata.plain(run.terms()),
+        "The model's terms and the request features, as far as the data has their columns.",
+    ),
+    "dominance_labels": (
+        "data",
+        lambda run: metadata.plain(run.rule()),
+        "The itineraries with both the lowest fare and the best match to the requested times.",
+    ),
+    "ranks": (
+        "data",
+        lambda run: metadata.plain(run.ranks()),
+        "Ten batches in ten folds. Six batches are ranked, each by its own MNL.",
+    ),
+    "folds": (
+        "data",
+        lambda run: metadata.plain(run.folds()),
+        "Folds of real choices, and the order in which their labels are revealed.",
+    ),
+    "model": (
+        "results",
+        lambda run: metadata.model(run.model()),
+        "Auto, fitted on all the data: model.json.",
+    ),
+    "value_of_time": (
+        "results",
+        lambda run: metadata.value_of_time(run.value_of_time()),
+        "The value of an hour from the requested departure, and whether it is identified.",
+    ),
+    "metrics": (
+        "results",
+        lambda run: metadata.metrics(tables.gather(run)),
+        "Every fit that matches the current inputs and settings, in one table.",
+    ),
+    "report": (
+        "results",
+        _report,
+        "The report. Publishes it with the study's other files, and renews the catalog.",
+    ),
+}
 
 
 def file_partitions(study: Study) -> dg.DynamicPartitionsDefinition:
@@ -24,54 +75,24 @@ def file_partitions(study: Study) -> dg.DynamicPartitionsDefinition:
 
 def study_assets(study: Study) -> list[Asset]:
     """The first is the files; all the others can share one run."""
-    protocols = study.active_protocols
-    files = _files(study)
-    offers = _offers(study, files)
-    features = _step(
-        study, "features", "data", [offers], lambda run: metadata.plain(run.terms()),
-        "The model's terms and the request features, as far as the data has their columns.",
-    )  # fmt: skip
-    labels = [
-        _step(
-            study, "dominance_labels", "data", [offers], lambda run: metadata.plain(run.rule()),
-            "The itineraries with both the lowest fare and the best match to the requested times.",
-        )
-    ] * (study.kind == "airline")  # fmt: skip
-    model = _step(
-        study, "model", "results", [features, *labels], lambda run: metadata.model(run.model()),
-        "Auto, fitted on all the data: model.json.",
-    )  # fmt: skip
-    prepared, fits, extras = [], [], []
-    if "ranked" in protocols:
-        prepared.append(_step(
-            study, "ranks", "data", [features], lambda run: metadata.plain(run.ranks()),
-            "Ten batches in ten folds. Six batches are ranked, each by its own MNL.",
-        ))  # fmt: skip
-        fits += _by_percent(study, "ranked", prepared[-1])
-    if "dominance" in protocols:
-        fits += [
-            _on_rule(study, name, [features, *labels]) for name in study.algorithms_of("dominance")
-        ]
-        extras.append(_step(
-            study, "value_of_time", "results", [*fits, model],
-            lambda run: metadata.value_of_time(run.value_of_time()),
-            "The value of an hour from the requested departure, and whether it is identified.",
-        ))  # fmt: skip
-    if "choices" in protocols:
-        prepared.append(_step(
-            study, "folds", "data", [features, *labels], lambda run: metadata.plain(run.folds()),
-            "Folds of real choices, and the order in which their labels are revealed.",
-        ))  # fmt: skip
-        fits += _by_percent(study, "choices", prepared[-1])
-    metrics = _step(
-        study, "metrics", "results", [*fits, model], lambda run: metadata.metrics(tables.gather(run)),
-        "Every fit that matches the current inputs and settings, in one table.",
-    )  # fmt: skip
-    report = _step(
-        study, "report", "results", [metrics, *extras], lambda run: metadata.report(publish(run, render)),
-        "The report. Publishes it with the study's other files, and renews the catalog.",
-    )  # fmt: skip
-    return [files, offers, features, *labels, *prepared, *fits, model, *extras, metrics, report]
+    made = [files := _files(study), offers := _offers(study, files)]
+
+    def step(name: str, *deps: Asset) -> Asset:
+        made.append(_step(study, name, deps, *_STEPS[name]))
+        return made[-1]
+
+    prepared = [step("features", offers)]
+    if study.kind == "airline":
+        prepared.append(step("dominance_labels", offers))
+    model, fits, extras = step("model", *prepared), [], []
+    if "dominance" in study.active_protocols:
+        fits += [_on_rule(study, name, prepared) for name in study.algorithms_of("dominance")]
+        extras.append(step("value_of_time", *fits, model))
+    for protocol, source in (("ranked", "ranks"), ("choices", "folds")):
+        if protocol in study.active_protocols:
+            fits += _by_percent(study, protocol, step(source, *prepared))
+    step("report", step("metrics", *fits, model), *extras)
+    return made + fits
 
 
 def _asset(study: Study, name: str, group: str, deps: Sequence[Asset], **more: Any) -> Any:
@@ -85,12 +106,7 @@ def _asset(study: Study, name: str, group: str, deps: Sequence[Asset], **more: A
 
 
 def _step(
-    study: Study,
-    name: str,
-    group: str,
-    deps: Sequence[Asset],
-    make: Callable[[Run], dict[str, Any]],
-    description: str,
+    study: Study, name: str, deps: Sequence[Asset], group: str, make: Make, description: str
 ) -> Asset:
     @_asset(study, name, group, deps, description=description)
     def step(context: dg.AssetExecutionContext) -> dg.MaterializeResult:
@@ -152,7 +168,7 @@ def _on_rule(study: Study, algorithm: str, deps: Sequence[Asset]) -> Asset:
         return metadata.fit(run.fit("dominance", algorithm, 100))
 
     return _step(
-        study, f"dominance/{algorithm}", "dominance", deps, make, ALGORITHMS[algorithm].about
+        study, f"dominance/{algorithm}", deps, "dominance", make, ALGORITHMS[algorithm].about
     )
 
 

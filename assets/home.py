@@ -30,14 +30,13 @@ def open_home(out: Path) -> dg.DagsterInstance:
 
 def materialize(study: Study, out: Path, scheduler: str | None = None) -> None:
     """Run the study's jobs here and now. The UI shows them like any others."""
-    run, defs = Run(Inputs.gather(study, out)), definitions([study], out, scheduler)
+    run, defs = Run(Inputs.gather(study, out)), definitions([study], out, scheduler, "CRITICAL")
     config = Settings.of(study, out, scheduler).model_dump(exclude_none=True)
-    quiet = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
     with open_home(out) as instance:
         for request in launching.requests(run, instance, config):
             job = defs.resolve_job_def(str(request.job_name))
             try:
-                job.execute_in_process({**request.run_config, **quiet}, instance, tags=request.tags)
+                job.execute_in_process(request.run_config, instance, tags=request.tags)
             except (Exception, dg.DagsterExecutionInterruptedError) as error:
                 raise _root_cause(error) from None
 

@@ -42,7 +42,10 @@ def requests(run: Run, instance: dg.DagsterInstance, config: dict[str, Any]) -> 
     ingest, whole = job_names(study)
     by_percent = {"ranked", "choices"} & set(study.active_protocols)
     percents = [str(percent) for percent in study.label_percents if by_percent]
-    run_config = {"resources": {resource_key(study): {"config": config}}}
+    run_config = {
+        "resources": {resource_key(study): {"config": config}},
+        "loggers": {"console": {}},
+    }
     return [
         dg.RunRequest(job_name=job, run_config=run_config, tags=_covering(keys))
         for job, keys in [*((ingest, span) for span in spans), (whole, percents)]
@@ -51,7 +54,7 @@ def requests(run: Run, instance: dg.DagsterInstance, config: dict[str, Any]) -> 
 
 def _covering(keys: Sequence[str]) -> dict[str, str]:
     if len(keys) < 2:
-        return {"dagster/partition": key for key in keys}
+        return {"dagster/partition": keys[0]} if keys else {}
     return {
         "dagster/asset_partition_range_start": keys[0],
         "dagster/asset_partition_range_end": keys[-1],

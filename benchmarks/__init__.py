@@ -1,1 +1,1 @@
-"""Measurements for docs/benchmarks.md. Run each from the project's root: python -m benchmarks.NAME."""
+"""Measurements for docs/benchmarks.md. From the project's root: python -m benchmarks.NAME."""

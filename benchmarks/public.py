@@ -70,7 +70,8 @@ def boeing() -> DataSet:
 def mode_canada() -> DataSet:
     table = pd.read_csv(folder() / "reference" / "mode_canada.csv")
     table = table.rename(columns={"case": "request", "choice": "chosen"})
-    formula = "cost + freq + ivt + ovt + C(alt, ref='car') + C(alt, ref='car'):income + C(alt, ref='car'):urban"
+    mode = "C(alt, ref='car')"
+    formula = f"cost + freq + ivt + ovt + {mode} + {mode}:income + {mode}:urban"
     product = ["cost", "freq", "ivt", "ovt", "alt"]
     return DataSet("ModeCanada", table, formula, product, ["income", "urban", "dist"])
 

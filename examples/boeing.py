@@ -17,7 +17,7 @@ DAY = pd.Timestamp("2005-03-01")
 
 def to_log(survey: pd.DataFrame) -> pd.DataFrame:
     """The respondents who gave a desired departure time, with their three itineraries."""
-    survey = survey[survey["q12_IdealDepTime"] >= 0]
+    survey = survey[survey["q12_IdealDepTime"].between(0, 24 * 60, "left")]
 
     def clock(column: str) -> pd.Series:
         return DAY + pd.to_timedelta(survey[column], "min")
@@ -31,6 +31,7 @@ def to_log(survey: pd.DataFrame) -> pd.DataFrame:
                 "requested_departure_1": clock("q12_IdealDepTime"),
                 "departure_1": clock(f"DepartureTimeMins_{n}"),
                 "arrival_1": clock(f"ArrivalTimeMins_{n}"),
+                "requested_elapsed_minutes": 0,  # nobody was asked; the shorter, the better
                 "elapsed_minutes": (60 * survey[f"TripTimeHours_{n}"]).round(),
                 "stops": int(n > 1),  # the first itinerary is always the non-stop one
                 "fare": survey[f"Fare_{n}"],

@@ -20,13 +20,18 @@ typed AS (
                     "numberOfStops": "INTEGER"
                 }]
             }]
-        }') AS offer,
+        }') AS offer
+    FROM offers
+),
+timed AS (
+    SELECT
+        *,
         offer.itineraries AS legs,
         -- Local times cannot be subtracted across zones, so durations come from the vendor.
         list_transform(legs, lambda leg: regexp_extract(
             leg.duration, '^P(?:(\d+)D)?T?(?:(\d+)H)?(?:(\d+)M)?', ['days', 'hours', 'minutes']
         )) AS spans
-    FROM offers
+    FROM typed
 )
 SELECT
     _line,
@@ -52,4 +57,4 @@ SELECT
     list_sum(list_transform(legs, lambda leg:
         list_sum(list_transform(leg.segments, lambda s: 1 + coalesce(s.numberOfStops, 0))) - 1
     ))::DOUBLE AS stops
-FROM typed;
+FROM timed;

@@ -2,8 +2,9 @@ import os
 from pathlib import Path
 
 import pytest
+from helpers import ROOT
 
-ROOT = Path(__file__).resolve().parent.parent
+from ssldcm_pipeline.studies import airline_sample, hotel_sample
 
 
 @pytest.fixture(scope="session")
@@ -12,3 +13,17 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("set SSLDCM_TEST_DATA to the folder of public data sets")
     return folder.resolve()
+
+
+@pytest.fixture(scope="session")
+def hotel_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("samples") / "hotel.csv"
+    hotel_sample.write(path, 200)
+    return path
+
+
+@pytest.fixture(scope="session")
+def airline_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("samples") / "log.csv"
+    airline_sample.write(path, 150)
+    return path

@@ -95,7 +95,7 @@ class ChoiceData:
 
     @property
     def labeled(self) -> np.ndarray:
-        """Per request, in the order of `request_ids`: whether it has a label, even a partial one."""
+        """Per request, in the order of `request_ids`: whether it has a label or candidates."""
         return self.depth != 0
 
     @property

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder
-from ssldcm_pipeline.choices.grammar import parse
+from ssldcm_pipeline.choices.grammar import Term, parse
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.storage.names import find_column
 
@@ -18,7 +18,7 @@ def feature_encoder(data: ChoiceData, features: Sequence[str] | None) -> Encoder
             "Segments are found from columns that describe the request. List them, as in "
             'request_features=["nights", "C(weekday)"].'
         )
-    table, terms = data.table, []
+    table, terms = data.table, list[Term]()
     for feature in features:
         terms += [(f"`{feature}`",)] if find_column(feature, table.rows.columns) else parse(feature)
     return table.keep(

@@ -34,7 +34,7 @@ def _parse(formula: str) -> list[Term]:
             raise InputError(
                 f"The formula expands to more than {MAX_TERMS} terms. List the ones you need."
             )
-        parsed = list(parser.get_terms(formula).root)  # type: ignore[attr-defined]
+        parsed = list(parser.get_terms(formula).root)
         terms = [tuple(map(_expression, term.factors)) for term in parsed if str(term) != "1"]
     except (FormulaicError, SyntaxError, RecursionError, AttributeError, KeyError) as error:
         reason = str(error).splitlines()[0] if isinstance(error, FormulaicError) else ""

@@ -3,7 +3,7 @@
 from dataclasses import fields, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import pyarrow.parquet as pq
@@ -20,7 +20,7 @@ from ssldcm_pipeline.storage.memory import Scratch, budget
 from ssldcm_pipeline.storage.options import Column, Kind, ReadOptions
 from ssldcm_pipeline.storage.rows import POSITION, FrameRows, ParquetRows
 
-Source = pd.DataFrame | str | PathLike[str]
+Source: TypeAlias = pd.DataFrame | str | PathLike[str]
 _KINDS: dict[str, Kind] = {
     "request": "id", "alternative": "id", "choice": "flag", "candidates": "flag",
     "available": "flag", "rank": "number", "weight": "number",

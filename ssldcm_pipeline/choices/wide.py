@@ -48,11 +48,15 @@ def to_long(
         )
     long[alternative] = pd.Categorical(np.tile(names, len(table)))
     interleaved = np.arange(len(long)).reshape(len(names), -1).T.ravel()
-    absent, problems = pd.Series(np.nan if fill_value is None else fill_value, table.index), {}
+    absent, problems = (
+        pd.Series(np.nan if fill_value is None else fill_value, table.index),
+        dict[str, str](),
+    )
     for stem, columns in stems.items():
         parts = [table[columns[name]] if name in columns else absent for name in names]
         long[stem] = pd.concat(parts).take(interleaved).array
-        problems |= {stem: rows.problems[c] for c in columns.values() if c in rows.problems}
+        for column in rows.problems.keys() & columns.values():
+            problems[stem] = rows.problems[column]
     if chosen is not None:
         places = np.where(chosen.codes < 0, -2, chosen.positions(names))
         if (places == -1).any():

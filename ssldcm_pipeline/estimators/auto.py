@@ -12,6 +12,7 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.labels import PARTIAL
 from ssldcm_pipeline.choices.loading import Source
 from ssldcm_pipeline.estimators import prediction
+from ssldcm_pipeline.estimators.averaged import Averaged
 from ssldcm_pipeline.estimators.base import Estimator, at_least, one_of
 from ssldcm_pipeline.estimators.bookings import DISAGREEMENT, BookingsLogit, covered
 from ssldcm_pipeline.estimators.bookings_table import Bookings
@@ -25,6 +26,8 @@ Method = Callable[[np.ndarray], Estimator]
 # Thresholds on the held-out gain, in standard errors.
 CONTRADICTED = -1.64
 """More data is its own evidence, so it is used unless validation speaks against it."""
+AHEAD = 0.0
+"""Averaging weighs the baseline's own prior by evidence already, so any gain will do."""
 SUPPORTED = 1.0
 """A richer model, or data that fails the test of agreement, must show a gain."""
 
@@ -33,8 +36,9 @@ SUPPORTED = 1.0
 class Auto(Estimator):
     """Cross-validates, on the training labels, each method that the data allows.
 
-    Partial labels and bookings can replace the penalised baseline; latent classes, which need
-    `request_features`, can be blended in. `chosen_` maps the methods used to their weights,
+    Partial labels and bookings can replace the penalised baseline (`base_` says which did). An
+    average over priors, and latent classes of `request_features`, can be blended in.
+    `chosen_` maps the methods used to their weights,
     `members_` holds every fit tried, `validation_` the comparisons, and `explanation_` the reasons.
     """
 
@@ -68,9 +72,8 @@ class Auto(Estimator):
         if table is not None:
             # Requests that lose their labels here have no booking in the table, so they leave.
             dropped = data.labeled & ~usable.labeled
-            blank = BookingsLogit(
-                **shared | {"solver": "newton"}, coverage=self.coverage, count=self.count
-            )
+            blank = BookingsLogit(**shared, coverage=self.coverage, count=self.count)
+            blank.solver = "newton"
 
             def with_bookings(out: np.ndarray) -> Estimator:
                 return replace(blank)._fit(
@@ -78,6 +81,11 @@ class Auto(Estimator):
                 )
 
             trial.replace_by("bookings", with_bookings)
+        [self.base_] = trial.weights
+        if "bookings" not in trial.weights and (self.penalty, self.solver) == ("auto", "newton"):
+            trial.blend_in(
+                "averaged", lambda out: Averaged(**shared)._fit(usable.hide_labels(out)), AHEAD
+            )
         if self.request_features and usable.n_labeled:
             classes = LatentClass(**shared, request_features=self.request_features)
 
@@ -85,7 +93,7 @@ class Auto(Estimator):
                 count = getattr(trial.fits.get("latent_class"), "n_classes_", None)  # found once
                 return replace(classes, n_classes=count)._fit(usable.hide_labels(out))
 
-            trial.blend_in("latent_class", with_classes)
+            trial.blend_in("latent_class", with_classes, SUPPORTED)
 
         self.chosen_, self.members_ = trial.weights, trial.fits
         self.validation_, self.explanation_ = trial.table(), trial.explanation()
@@ -139,7 +147,7 @@ class Trial:
             self.weights, self.current = {name: 1.0}, held_out
         return taken
 
-    def blend_in(self, name: str, method: Method) -> None:
+    def blend_in(self, name: str, method: Method, needed: float) -> None:
         if not self.can_validate:
             self.rows[name] = np.nan, np.nan, "too few labels to validate"
             return
@@ -151,7 +159,7 @@ class Trial:
         blends = {1.0: held_out, 0.5: np.logaddexp(held_out, current) - np.log(2)}
         share = max(blends, key=lambda share: self._gain(blends[share])[0])
         gain, error = self._gain(blends[share])
-        taken = gain > SUPPORTED * error
+        taken = gain > needed * error
         self.rows[name] = gain, error, "it gains in validation" if taken else "no clear gain"
         if taken:
             kept = {other: w * (1 - share) for other, w in self.weights.items() if share < 1}

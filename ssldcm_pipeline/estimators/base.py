@@ -73,7 +73,7 @@ class Estimator:
         random_state: int | None = 0,
         bookings: pd.DataFrame | None = None,
     ) -> Self:
-        """Repeat the whole procedure on resampled requests, or `cluster`s of them, for intervals."""
+        """Repeat the whole procedure on resampled requests, or `cluster`s, for intervals."""
         self.bootstrap_coef_ = uncertainty.resample(
             self, data, draws, cluster, random_state, bookings
         )

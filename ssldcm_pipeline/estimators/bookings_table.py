@@ -37,7 +37,7 @@ class Bookings:
 
     @classmethod
     def of(cls, source: "Source | FrameRows | Bookings", model: Any) -> "Bookings":
-        """The column `model.count` counts each row; by default "count", unless the formula has it."""
+        """`model.count` names the counts; by default "count", unless the formula has that."""
         if isinstance(source, Bookings):
             return source
         rows = source if isinstance(source, FrameRows) else load_rows(source)[0]

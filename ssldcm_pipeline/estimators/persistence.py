@@ -1,6 +1,6 @@
 """Models as versioned JSON: settings and fitted attributes, and nothing that can run.
 
-The keys under "fitted" are the attribute names, so renaming one needs a new version and a migration.
+The keys under "fitted" are attribute names, so renaming one needs a new version and a migration.
 """
 
 import re
@@ -14,6 +14,7 @@ import pandas as pd
 from ssldcm_pipeline.choices.encoder import Encoder
 from ssldcm_pipeline.errors import InputError, check_format
 from ssldcm_pipeline.estimators.auto import Auto
+from ssldcm_pipeline.estimators.averaged import Averaged
 from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.bookings import BookingsLogit
 from ssldcm_pipeline.estimators.cluster_label import ClusterLabel
@@ -26,7 +27,7 @@ from ssldcm_pipeline.storage.writing import read_json, write_json
 FORMAT_VERSION = 1
 _ESTIMATORS = {
     kind.__name__: kind
-    for kind in (Logit, EM, ClusterLabel, XCL1, XCL2, LatentClass, BookingsLogit, Auto)
+    for kind in (Logit, EM, ClusterLabel, XCL1, XCL2, LatentClass, BookingsLogit, Averaged, Auto)
 }
 
 
@@ -64,6 +65,8 @@ def from_json(stored: Any, source: str) -> Estimator:
         for table in (coefs, model.coef_.to_frame().T):  # the kernels do not check their bounds
             if tuple(table.columns) != model.encoder_.names or table.isna().any(axis=None):
                 raise ValueError("its coefficients do not match its terms")
+        if np.shape(getattr(model, "draws_", coefs))[1:] != model.coef_.shape:
+            raise ValueError("its draws do not match its terms")
         if any(m.encoder_ != model.encoder_ for m in getattr(model, "members_", {}).values()):
             raise ValueError("its members have other terms")
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:

@@ -29,7 +29,7 @@ class FeatureSpace:
     def shared(self, find: Callable[[np.ndarray, int, int], Found], count: int, seed: int) -> Found:
         """`find(points, count, seed)`. No label enters, so fits on the same requests share it."""
         key = self._digest, find.__name__, count, seed
-        kept = self.training.data.table.keep("segments", key, list, most=400)
+        kept: list[Found] = self.training.data.table.keep("segments", key, list, most=400)
         if not kept:
             kept.append(find(self.points, count, seed))
         return kept[0]

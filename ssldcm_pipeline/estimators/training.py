@@ -46,15 +46,15 @@ class Training:
                 "choice, rank or candidates column that marks some, or give BookingsLogit a table "
                 "of bookings."
             )
-        self.spread = self._spread(
+        self.spread = self.spread_of(
             self.sample if all_informative else self.sample.take(self.labeled)
         )
         variance = np.diag(self.spread)
         if not variance.all():
-            variance = np.where(variance > 0, variance, np.diag(self._spread(self.sample)))
+            variance = np.where(variance > 0, variance, np.diag(self.spread_of(self.sample)))
         self.scale = np.sqrt(np.where(variance > 0, variance, 1.0))
 
-    def _spread(self, sample: Sample) -> np.ndarray:
+    def spread_of(self, sample: Sample) -> np.ndarray:
         """The terms' covariance within requests, which is what identifies them."""
         at_zero = Likelihood(self.design, sample.without_labels())(np.zeros(self.design.n_terms))
         if not np.isfinite(at_zero.information).all():
@@ -148,7 +148,7 @@ class Training:
         # Hard labels inflate the coefficients, and by about as much as they did the last time.
         start = self._head_start(likelihood, near.ridge, near.coef * self._inflation)
         solution = self._checked(newton(likelihood, near.ridge, start, ROUGH))
-        before, after = (np.linalg.norm(fit.coef * self.scale) for fit in (near, solution))
+        before, after = (float(np.linalg.norm(fit.coef * self.scale)) for fit in (near, solution))
         self._inflation = float(np.clip(after / max(before, 1e-9), 1, 10))
         return solution
 

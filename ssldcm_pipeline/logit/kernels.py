@@ -9,6 +9,7 @@ sum of w z z'. Deviations are taken before squaring, so large offsets in a term 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import njit, uint64
@@ -19,10 +20,11 @@ Ints = NDArray[np.integer]
 
 TILE_ROWS = 232  # a tile of 12 terms stays in the L1 cache
 
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
-kernel = njit(**_OPTIONS, fastmath={"reassoc", "contract", "nsz"})
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
+_OPTIONS["fastmath"] = {"reassoc", "contract", "nsz"}
+kernel = njit(**_OPTIONS)
 # Steps allocate nothing, so they can skip reference counting, which would cost more than they do.
-step = njit(**_OPTIONS, fastmath={"reassoc", "contract", "nsz"}, _nrt=False, forceinline=True)
+step: Any = njit(**dict(_OPTIONS, _nrt=False, forceinline=True))
 
 
 @step
@@ -130,10 +132,10 @@ def _ranking(
             mean[t] += share * deviation
             score[t] += pull * deviation
     reach = 0.0
-    for stage in range(last):
-        reach += 1.0 if stage < depth else 0.0
-        w[at + stage] *= reach
-        reach *= rest[stage]
+    for place in range(last):
+        reach += 1.0 if place < depth else 0.0
+        w[at + place] *= reach
+        reach *= rest[place]
     return log_likelihood - math.log(product)
 
 
@@ -210,7 +212,7 @@ def accumulate(
             for t in range(terms):
                 taught[t] = teachers[teacher[i], t]
             _utilities(x, start, size, taught, other)
-            depth = pseudo_depth
+            depth = np.int64(pseudo_depth)
             if depth > 1:
                 _best_first(other, size, order)
             elif depth == 1:

@@ -55,7 +55,7 @@ class Scores:
         times = timings.rename(columns={"seconds": "value"}).assign(metric="seconds")
         table = pd.concat([metrics, times]).query("protocol == @protocol").set_index("fold")
         groups = table.groupby(["metric", "algorithm", "label_percent"])["value"]
-        return cls(protocol, {key: values for key, values in groups}, simulated)
+        return cls(protocol, dict(iter(groups)), simulated)
 
     @property
     def percents(self) -> list[int]:
@@ -94,7 +94,7 @@ class Scores:
         return max(self.usable(percent), key=lambda name: round(self.gain(name, percent).mean, 7))
 
     def recommend(self, percent: int) -> tuple[str, str]:
-        """For speed, the fastest that is not clearly behind the best; and for accuracy, the best."""
+        """For speed, the fastest that is not clearly behind the best; for accuracy, the best."""
         best, metric = self.best(percent), MAIN_METRIC[self.protocol]
         close = [
             n for n in self.usable(percent) if paired(self.lead(metric, n, percent, best)).sign >= 0

@@ -5,6 +5,7 @@ import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -49,7 +50,7 @@ def drawing(chart: Chart, size: tuple[float, float] = (4.8, 3.6)) -> Iterator[Ax
     chart.uri = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _look(algorithm: str, scores: Scores) -> dict[str, str]:
+def _look(algorithm: str, scores: Scores) -> dict[str, Any]:
     name, colour, marker, _ = ALGORITHMS[algorithm]
     mark = " †" if algorithm == "bookings" else ""
     dashes = "--" if algorithm not in scores.usable(scores.percents[0]) else "-"
@@ -111,7 +112,7 @@ def frontier(scores: Scores, percent: int) -> Chart:
         points = []
         for name in scores.usable(percent):
             points.append((scores.mean("seconds", name, percent), scores.gain(name, percent).mean))
-            axes.plot(*points[-1], markersize=7, **_look(name, scores) | {"linestyle": ""})
+            axes.plot(*points[-1], markersize=7, **dict(_look(name, scores), linestyle=""))
         efficient = [
             p for p in sorted(points) if not any(o[0] < p[0] and o[1] >= p[1] for o in points)
         ]

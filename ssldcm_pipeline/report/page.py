@@ -52,7 +52,12 @@ def render(run: Run, gathered: Entry, earlier: Sequence[Path]) -> str:
     )
     environment.filters |= {"number": _number, "count": "{:,.0f}".format, "share": _share}
     environment.filters["each"] = lambda items, pattern: [pattern.format(item) for item in items]
-    environment.globals |= {"ALGORITHMS": ALGORITHMS, "METRICS": METRICS, "TABLE_6": TABLE_6}
+    environment.globals |= {
+        "ALGORITHMS": ALGORITHMS,
+        "METRICS": METRICS,
+        "TABLE_6": TABLE_6,
+        "NAN": math.nan,
+    }
     return environment.get_template("page.html").render(
         run=run,
         study=run.study,

@@ -171,7 +171,7 @@ def settle(
     surveys: Sequence[Survey], name: str, options: ReadOptions, delimiter: str | None
 ) -> tuple[list[str], dict[str, str]]:
     """Fix each column's kind and style. Returns the notes, and the problems of "auto" columns."""
-    notes, problems = [], {}
+    notes, problems = list[str](), {}
     for survey in surveys:
         survey.find_kind()
     for survey in surveys:

@@ -136,7 +136,8 @@ def with_lines(file: Opened, converted: Path) -> str:
     """A query for a converted table that has its `_line`, whether or not it was `numbered`."""
     if LINE in pq.read_schema(converted).names:
         return f"FROM {database.parquet(converted)}"
-    return f"""SELECT * EXCLUDE (file_row_number), file_row_number + {file.header.line + 1} AS {LINE}
+    first = file.header.line + 1
+    return f"""SELECT * EXCLUDE (file_row_number), file_row_number + {first} AS {LINE}
         FROM read_parquet({database.path_literal(converted)}, file_row_number = true)"""
 
 

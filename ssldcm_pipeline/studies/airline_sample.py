@@ -25,7 +25,7 @@ def write(
     booked: float = 0.0,
     bookings: Path | None = None,
 ) -> None:
-    """The share `booked` of the requests shows its booking; `bookings` gets the rest, without ids."""
+    """The share `booked` of the requests shows its booking; `bookings` gets the rest."""
     unmatched = []
     with sample_writer(path) as append:
         for first in range(0, requests, _PART):

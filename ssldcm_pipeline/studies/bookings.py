@@ -49,9 +49,10 @@ def read_bookings(study: Study, path: Path) -> FrameRows:
         converted = convert_opened(file, typed, columns)
         # Each booking is a request of its own.
         own_id = f"REPLACE ({LINE}::VARCHAR AS request_id)" if study.kind == "airline" else ""
+        listed = ", ".join(identifier(column.name) for column in inputs)
         db.execute(
             f"""CREATE VIEW source AS SELECT * {own_id}, NULL::VARCHAR AS _set_aside
-            FROM (SELECT {", ".join(identifier(c.name) for c in inputs)}, {LINE} FROM {parquet(typed)})"""
+            FROM (SELECT {listed}, {LINE} FROM {parquet(typed)})"""
         )
         has = set(converted.kinds)
         selected = {

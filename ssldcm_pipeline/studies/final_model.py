@@ -40,11 +40,11 @@ def write(
         model.bootstrap(
             data, study.bootstrap, cluster=customer, random_state=study.seed, bookings=bookings
         )
-    # Latent classes have no formula for intervals, so the logit they were measured against serves.
-    weights = model.validation_["weight"].drop("latent_class", errors="ignore")
-    name = weights.idxmax()
+    # A blend has no formula for intervals, so the logit that it was measured against serves.
+    robust = customer or study.columns.weight
+    name = "averaged" if list(model.chosen_) == ["averaged"] and not robust else model.base_
     plain = model.members_[name]
-    if isinstance(plain, Logit) and (customer or study.columns.weight):
+    if isinstance(plain, Logit) and robust:
         labels = data if name == "partial" else data.without_partial_labels()
         plain = replace(plain, covariance="robust", cluster=customer)._fit(labels)
     model.notes_ = [*notes, *model.notes_]

@@ -49,7 +49,7 @@ def estimator(
     if algorithm == "em":
         return EM(**shared, beta=(0.05, 0.1))
     if algorithm == "bookings":
-        return BookingsLogit(**shared | {"solver": "newton"})
+        return BookingsLogit(**shared).set_params(solver="newton")
     return Auto(**shared, request_features=features) if algorithm == "auto" else Logit(**shared)
 
 

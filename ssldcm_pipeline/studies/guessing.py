@@ -112,13 +112,10 @@ def _as_wide(rows: FrameRows) -> tuple[pd.DataFrame, str] | None:
         long = (
             long.drop(columns="_line").assign(_request=long.index.codes[0]).reset_index(drop=True)
         )
-        if (
-            choice in long
-            and _is_flag(long[choice])
-            and long.groupby("_request")[choice].sum().max() == 1
-        ):
-            if _hinted("choice", choice) or len(long.columns) <= len(rows.columns) - 2:
-                return long.astype({"alternative": str}), choice
+        likely = _hinted("choice", choice) or len(long.columns) <= len(rows.columns) - 2
+        flagged = choice in long and _is_flag(long[choice])
+        if likely and flagged and long.groupby("_request")[choice].sum().max() == 1:
+            return long.astype({"alternative": str}), choice
     return None
 
 
@@ -138,22 +135,23 @@ def _from_long(table: pd.DataFrame, request: str, roles: dict[str, str], rows: F
             role,
             [n for n in varies if _hinted(role, n) and not varies[n] and table[n].notna().all()],
         )
-    if "customer" in found.columns and not _ID.search(found.columns["customer"]):
-        if table[found.columns["customer"]].nunique() < 20:  # a kind of customer, not an id
-            del found.columns["customer"]
+    customer = found.columns.get("customer")
+    if customer and not _ID.search(customer) and table[customer].nunique() < 20:
+        del found.columns["customer"]  # a kind of customer, not an id
     distinct = [
         n for n in varies if table[n].notna().all() and not table[[request, n]].duplicated().any()
     ]
     assign(
-        "alternative", [n for n in distinct if _hinted("alternative", n) or table[n].dtype == str]
+        "alternative",
+        [n for n in distinct if _hinted("alternative", n) or table[n].dtype.kind == "O"],
     )
 
     if "available" in found.columns:
         table = table[table[found.columns["available"]] == 1]
     for name in varies:
-        column, role = table[name], next((r for r, n in found.columns.items() if n == name), None)
+        column, role = table[name], next((r for r, n in found.columns.items() if n == name), "")
         categorical = role == "alternative" or column.dtype.kind not in "fib"
-        if role not in (None, "alternative"):
+        if role not in ("", "alternative"):
             continue
         if reason := _unusable(name, column, categorical, rows) or _gives_away(table, found, name):
             found.left_out |= {} if role else {name: reason}

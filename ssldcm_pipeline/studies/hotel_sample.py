@@ -28,7 +28,8 @@ TASTES = pd.DataFrame(
         "business": [-0.012, 0.4, 1.2, 0.5, 0.6, 0.0, 1.4, 0.8, -0.4, 0.6, 1.3],
         "leisure": [-0.040, 0.3, 0.2, 0.9, 0.7, 0.0, 1.9, -0.5, -0.2, 0.9, 0.0],
     },
-    ["price", "Double", "King", "Queen", "Special", "Standard", "Suite", "Rate2", "Rate3", "Rate4", "Rate5"],
+    ["price", "Double", "King", "Queen", "Special", "Standard", "Suite"]
+    + [f"Rate{code}" for code in range(2, 6)],
 )  # fmt: skip
 """Utility per dollar, room type and rate. A party of two or more is on leisure."""
 

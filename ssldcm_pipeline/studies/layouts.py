@@ -151,9 +151,10 @@ def _own(study: Study, file: Opened, typed: Path) -> tuple[str, Converted]:
         converted = _stacked(study, file, typed, customer, Roles(**named))
     else:
         columns = [*role_columns(Roles(**named)), *customer, *map(Column, used)]
-        converted = convert_opened(
-            file, typed, [*{header_key(c.name): c for c in columns[::-1]}.values()]
-        )
+        first = [
+            next(c for c in columns if c.name == n) for n in _distinct(c.name for c in columns)
+        ]
+        converted = convert_opened(file, typed, first)
     rows = ParquetRows(file.name, converted.problems, typed, converted.rows)
     table = group_converted(rows, Roles(**named))  # refuses bad labels, in the user's own names
     for stretch in table.stretches():
@@ -197,7 +198,8 @@ def _stacked(study: Study, file: Opened, typed: Path, ids: list[Column], roles: 
     )
     kept = _distinct([LINE, roles.request, roles.alternative, *wanted(study)])
     frame = long.table[[find_column(name, long.columns) or long.find(name) for name in kept]]
-    frame = frame.astype({roles.alternative: str} | dict.fromkeys(frame.select_dtypes(object), str))
+    mixed = [name for name, column in frame.items() if column.dtype in (object, "category")]
+    frame = frame.astype(dict.fromkeys(mixed, str))
     pq.write_table(pa.Table.from_pandas(frame, preserve_index=False), typed)
     return replace(converted, rows=len(frame), problems=long.problems)
 

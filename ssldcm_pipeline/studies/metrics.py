@@ -53,7 +53,7 @@ def rank_difference(true: np.ndarray, estimated: np.ndarray, offsets: np.ndarray
     taus = []
     for start, stop in pairwise(offsets):
         one, other = order(true[start:stop]), order(estimated[start:stop])
-        untied = np.count_nonzero(one), max(np.count_nonzero(other), 1)
+        untied = np.count_nonzero(one), np.count_nonzero(other) or 1
         taus.append(one @ other / np.sqrt(float(untied[0]) * untied[1]) if untied[0] else np.nan)
     return (1 - np.array(taus)) / 2
 

@@ -47,7 +47,7 @@ def compact(
 
 
 def _undeclared(column: pd.Series) -> pd.Series:
-    """Parquet's dictionaries arrive as categoricals, which would say that the user declared them."""
+    """Parquet's dictionaries arrive as categoricals, which would read as the user's choice."""
     return column.astype(str) if column.dtype == "category" else column
 
 

@@ -77,7 +77,7 @@ def _install(files: Mapping[str, Path], folder: Path) -> None:
     for stale in folder.glob(f"{UNFINISHED}*"):
         stale.unlink()
     with ExitStack() as renames:
-        for name in reversed(files):  # the stack unwinds backwards
+        for name in reversed(list(files)):  # the stack unwinds backwards
             shutil.copyfile(files[name], draft := renames.enter_context(replacing(folder / name)))
             flush(draft)
     if SYNTHETIC not in files:

@@ -103,7 +103,7 @@ class Run:
 
     def model(self) -> Entry:
         def build(folder: Path) -> dict[str, Any]:
-            data, notes = self.data, []
+            data, notes = self.data, list[str]()
             if self.study.kind == "airline":
                 data, notes = final_model.airline_labels(self._ruled, self._has_real_evidence)
             if self.synthetic:

@@ -60,7 +60,7 @@ def starter_text(data: Path, target: Path, reading: dict[str, Any]) -> str:
         found = guess(load_rows(data, **reading)[0])
         if not found.terms:
             raise InputError(
-                f'{data.name}: no usable column differs within a request ("{found.columns.get("request")}"). '
+                f"{data.name}: no usable column differs within a request. "
                 + " ".join(f'"{name}": {why}.' for name, why in found.left_out.items())
                 + " Add one, such as a price."
             )

@@ -24,12 +24,13 @@ def remember(out: Path, study: Study, origin: str, changes: Mapping[str, Any]) -
 
 def served(out: Path) -> list[Study]:
     """The built-in studies, those remembered in `out`, and a study.toml in this folder."""
-    here = [(str(path), {}) for path in Path.cwd().glob("study.toml")]
     studies = {name: load_study(name) for name in BUILT_IN}
-    for entry in [*here, *sorted(out.glob("*/watch.json"))]:
+    for path in [*Path.cwd().glob("study.toml"), *sorted(out.glob("*/watch.json"))]:
         try:
-            origin, changes = entry if isinstance(entry, tuple) else read_json(entry).values()
-            study = load_study(origin).changed(**changes)
+            entry: Any = (
+                read_json(path) if path.suffix == ".json" else {"study": path, "changes": {}}
+            )
+            study = load_study(entry["study"]).changed(**entry["changes"])
             studies[study.name] = study
         except InputError as error:
             logging.getLogger("ssldcm").warning("A study is left out of the UI: %s", error)

@@ -1,0 +1,79 @@
+"""One MNL by one package, from a DataFrame to standard errors. `peers` runs this for each.
+
+It imports nothing of ours unless asked to, so that it also runs in the peers' environment.
+"""
+
+import json
+import resource
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+
+def ssldcm(table: pd.DataFrame, terms: list[str]) -> tuple:
+    import ssldcm_pipeline as dcm
+
+    model = dcm.Logit(" + ".join(terms)).fit(dcm.ChoiceData.from_long(table, "request", "chosen"))
+    return model.log_likelihood_, model.coef_, model.std_errors_
+
+
+def xlogit(table: pd.DataFrame, terms: list[str]) -> tuple:
+    from xlogit import MultinomialLogit
+
+    model = MultinomialLogit()
+    columns = {"alts": table["alternative"], "ids": table["request"], "avail": table.get("offered")}
+    model.fit(table[terms], table["chosen"], terms, verbose=0, **columns)
+    return model.loglikelihood, model.coeff_, model.stderr
+
+
+def larch(table: pd.DataFrame, terms: list[str]) -> tuple:
+    import larch as lx
+
+    indexed = table.set_index(["request", "alternative"])
+    model = lx.Model(lx.Dataset.construct.from_idca(indexed, crack=False), compute_engine="numba")
+    model.utility_ca = sum(
+        (lx.P(term) * lx.X(term) for term in terms[1:]), lx.P(terms[0]) * lx.X(terms[0])
+    )
+    model.choice_ca_var = "chosen"
+    if "offered" in table:
+        model.availability_ca_var = "offered"
+    result = model.maximize_loglike(quiet=True, stderr=True)
+    order = [list(model.pnames).index(term) for term in terms]
+    return result.loglike, model.pvals[order], np.asarray(model.pstderr)[order]
+
+
+def resident() -> int:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+
+
+def main(package: str, path: str, repeats: str) -> None:
+    fit, table = globals()[package], pd.read_parquet(path).copy()
+    terms = [name for name in table if name.startswith("x")]
+    small = table[table["request"] < table["request"].min() + 300]
+    fit(
+        small.assign(
+            **{t: np.random.default_rng(n).normal(size=len(small)) for n, t in enumerate(terms)}
+        ),
+        terms,
+    )
+    Path("/proc/self/clear_refs").write_text("5")  # restart the count of peak memory
+    before, times = resident(), []
+    for _ in range(int(repeats)):
+        start = time.perf_counter()
+        log_likelihood, coef, errors = fit(table, terms)
+        times.append(time.perf_counter() - start)
+        if len(times) == 1:
+            peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+    found = {
+        "seconds": np.median(times),
+        "extra_bytes": peak - before,
+        "log_likelihood": float(log_likelihood),
+    }
+    print(json.dumps(found | {"coef": list(map(float, coef)), "errors": list(map(float, errors))}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

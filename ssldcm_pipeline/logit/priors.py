@@ -1,0 +1,83 @@
+"""Averaging a fit over a family of normal priors, each weighted by its evidence.
+
+A plain ridge treats all terms alike and as unrelated. This family also lets interactions be smaller
+than main effects, and lets the prior follow the terms' correlations, which unlabeled requests show.
+"""
+
+from itertools import product
+
+import numpy as np
+
+from ssldcm_pipeline.logit.design import Evaluation, Objective
+from ssldcm_pipeline.logit.kernels import Floats
+
+WEIGHTS = 10.0 ** np.linspace(-1.5, 3.5, 11)
+INTERACTION_FACTORS = (0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
+CORRELATION_POWERS = (0.0, 0.5, 1.0)
+"""0 is a ridge, and 1 is Zellner's g-prior."""
+MOST_DIRECTIONS = 16
+
+
+def average(
+    objective: Objective, start: Floats, spread: Floats, interaction: np.ndarray
+) -> tuple[Floats, Floats]:
+    """The posterior's mean and covariance. `spread` is the terms' covariance within requests."""
+    basis, correlation = _basis(spread, interaction)
+    values, vectors = np.linalg.eigh(correlation)
+    shapes = [
+        vectors * np.maximum(values, 1e-3) ** power @ vectors.T for power in CORRELATION_POWERS
+    ]
+    factors = [np.sqrt(np.where(interaction, factor, 1.0)) for factor in INTERACTION_FACTORS]
+    priors = [
+        shape * np.outer(f, f)
+        for shape, f in product(shapes, factors[: 6 if interaction.any() else 1])
+    ]
+    coef = start
+    for _ in range(3):  # each round expands the likelihood nearer to the answer
+        mean, covariance = _posterior(objective(coef), coef, basis, priors)
+        coef = basis @ mean
+    return coef, basis @ covariance @ basis.T
+
+
+def _basis(spread: Floats, interaction: np.ndarray) -> tuple[Floats, Floats]:
+    """Standardised terms in which each interaction is what the main effects leave unexplained."""
+    variance = np.diag(spread)
+    scale = np.sqrt(np.where(variance > 0, variance, 1.0))
+    correlation = spread / np.outer(scale, scale) + np.diag(np.where(variance > 0, 1e-6, 1.0))
+    basis, main = np.eye(len(scale)), ~interaction
+    across = np.ix_(main, interaction)
+    basis[across] = -np.linalg.solve(correlation[np.ix_(main, main)], correlation[across])
+    basis /= np.sqrt(np.maximum(np.diag(basis.T @ correlation @ basis), 1e-2))
+    return basis / scale[:, None], basis.T @ correlation @ basis
+
+
+def _posterior(
+    at: Evaluation, coef: Floats, basis: Floats, priors: list[Floats]
+) -> tuple[Floats, Floats]:
+    values, vectors = np.linalg.eigh(basis.T @ at.information @ basis)
+    curvature = vectors * np.maximum(values, 0) @ vectors.T  # partial labels can make it indefinite
+    pull = curvature @ np.linalg.solve(basis, coef) + basis.T @ at.gradient
+    evidence, frames = [], []
+    for prior in priors:  # in a frame where both are diagonal, every weight comes almost free
+        whitening = np.linalg.inv(np.linalg.cholesky(prior)).T
+        values, vectors = np.linalg.eigh(whitening.T @ curvature @ whitening)
+        frame, total = whitening @ vectors, np.maximum(values, 0) + WEIGHTS[:, None]
+        evidence.append(
+            0.5 * ((pull @ frame) ** 2 / total + np.log(WEIGHTS[:, None] / total)).sum(axis=1)
+        )
+        frames.append((frame, total))
+    shares = np.exp(evidence - np.logaddexp.reduce(evidence, axis=None))
+    mean, square = np.zeros(len(coef)), np.zeros_like(curvature)
+    for share, (frame, total) in zip(shares, frames, strict=True):
+        means = pull @ frame / total @ frame.T
+        mean += share @ means
+        square += frame * (share @ (1 / total)) @ frame.T + means.T * share @ means
+    return mean, square - np.outer(mean, mean)
+
+
+def sigma_points(mean: Floats, covariance: Floats, seed: int) -> Floats:
+    """A few equally likely coefficient vectors that stand in for a normal posterior."""
+    terms = len(mean)
+    random = np.random.default_rng(seed).normal(size=(terms, min(terms, MOST_DIRECTIONS)))
+    steps = (np.linalg.cholesky(covariance) @ np.linalg.qr(random)[0]).T * np.sqrt(terms)
+    return mean + np.vstack([steps, -steps])

@@ -1,0 +1,115 @@
+"""Data with known tastes, and short ways to run a study."""
+
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from click.testing import CliRunner
+
+import ssldcm_pipeline as dcm
+from ssldcm_pipeline.cli import main
+from ssldcm_pipeline.report.page import render
+from ssldcm_pipeline.studies.inputs import Inputs
+from ssldcm_pipeline.studies.publishing import publish
+from ssldcm_pipeline.studies.run import Run
+from ssldcm_pipeline.studies.spec import load_study, parse_study
+
+ROOT = Path(__file__).resolve().parent.parent
+FORMULA = "price + quality"
+TRUTH = np.array([-1.0, 0.6])
+COMMAND = [sys.executable, "-m", "ssldcm_pipeline.cli"]
+
+
+def offers(requests=400, seed=0, tastes=(TRUTH,), centres=((0, 0),), labeled=1.0):
+    """Ragged choice sets. Segment k has tastes[k], and its (u, v) lie around centres[k]."""
+    random = np.random.default_rng(seed)
+    request = np.repeat(np.arange(requests), random.integers(2, 8, requests))
+    segment = random.integers(len(tastes), size=requests)
+    place = np.array(centres)[segment] + random.normal(size=(requests, 2))
+    x = random.normal(size=(len(request), 2))
+    table = pd.DataFrame({"search": request, "price": x[:, 0] + 5, "quality": x[:, 1]})
+    table["offer"] = table.groupby("search").cumcount()
+    table[["u", "v"]], table["segment"] = place[request], segment[request]
+    felt = (x * np.array(tastes)[segment[request]]).sum(axis=1) + random.gumbel(size=len(x))
+    table["place"] = pd.Series(-felt).groupby(request).rank()
+    table["wanted"] = table["place"] == 1
+    table["booked"] = table["wanted"] & (random.random(requests) < labeled)[request]
+    return table
+
+
+def choices(table, **roles):
+    return dcm.ChoiceData.from_long(table, "search", **(roles or {"choice": "booked"}))
+
+
+def unmatched(table):
+    """The real choices of the unlabeled requests, without their ids."""
+    return table.loc[table["wanted"] & ~table["booked"], ["price", "quality", "u", "v"]]
+
+
+def own_study(data, **settings):
+    columns = {"request": "search", "alternative": "offer", "choice": "booked"}
+    defaults = {"name": "own", "formula": FORMULA, "label_percents": [20], "folds": 3}
+    defaults |= {"algorithms": ["em"], "columns": columns, "data": [str(data)]}
+    return parse_study(defaults | settings, "study.toml")
+
+
+def write_study(folder, data="offers.csv", more='algorithms = ["em"]\nlabel_percents = [20, 40]'):
+    (folder / "study.toml").write_text(
+        f'name = "own"\ndata = "{data}"\nformula = "{FORMULA}"\nfolds = 3\n{more}\n'
+        '[columns]\nrequest = "search"\nalternative = "offer"\nchoice = "booked"\n'
+    )
+    return folder / "study.toml"
+
+
+def start(study, out, data=None, **settings):
+    study = load_study(study) if isinstance(study, str | Path) else study
+    return Run(Inputs.gather(study.changed(data=data and [str(data)], **settings), Path(out)))
+
+
+def finish(run):
+    """Every step of a run, without Dagster. Returns the study's folder."""
+    for protocol in run.study.active_protocols:
+        for algorithm in run.study.algorithms_of(protocol):
+            for percent in [100] if protocol == "dominance" else run.study.label_percents:
+                run.fit(protocol, algorithm, percent)
+    return publish(run, render).parent
+
+
+def table_of(entry, name):
+    return pd.read_parquet(entry.path / f"{name}.parquet")
+
+
+def cli(*arguments):
+    """In this process. An exception that the command line lets through fails the test."""
+    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+
+
+def spawn(*arguments, **options):
+    return subprocess.Popen(
+        [*COMMAND, *map(str, arguments)],
+        **{"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True} | options,
+    )
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def wait_for(condition, what, seconds=240):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.5)
+    return found
+
+
+def browser(playwright):
+    """Debian's Chromium, which can resolve no name and so reaches nothing but loopback."""
+    flags = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server"]
+    return playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
