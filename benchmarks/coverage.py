@@ -79,9 +79,7 @@ def classes(draws: int) -> None:
                 model.segment_coef_.iloc[model.segments_["mean lead"].argsort()] - CLASSES
             )
     print(f"Two planted classes found in {counts.count(2)} of {draws} draws;", end=" ")
-    print(
-        f"their coefficients are off by {np.sqrt(np.mean(np.square(errors))):.3f} (root mean square)"
-    )
+    print(f"root mean square error of their coefficients {np.sqrt(np.mean(np.square(errors))):.3f}")
 
 
 def main() -> None:

@@ -50,9 +50,7 @@ def main() -> None:
         cases["ModeCanada"] = ragged(canada := public.mode_canada(), canada.formula)
     for case, table in cases.items():
         terms, results = table.filter(regex="^x").shape[1], {}
-        print(
-            f"{case}: {len(table):,} rows, {terms} terms, a design of {8e-6 * terms * len(table):.0f} MB"
-        )
+        print(f"{case}: {len(table):,} rows, {terms} terms, {8e-6 * terms * len(table):.0f} MB")
         for package in ("ssldcm", "xlogit", "larch"):
             with tempfile.TemporaryDirectory() as folder:
                 (table if package == "ssldcm" else padded(table)).to_parquet(
@@ -67,10 +65,11 @@ def main() -> None:
             ours = results["ssldcm"]
             apart = np.max(np.abs(np.subtract(found["coef"], ours["coef"])) / ours["errors"])
             same = abs(found["log_likelihood"] - ours["log_likelihood"]) < 0.01
+            seconds, megabytes = found["seconds"], found["extra_bytes"] / 1e6
             print(
-                f"  {package:7}{found['seconds']:8.3f} s  {found['seconds'] / ours['seconds']:5.1f}x  "
-                f"+{found['extra_bytes'] / 1e6:.0f} MB  log-likelihood {found['log_likelihood']:.3f} "
-                f"({'the same' if same else 'ANOTHER'} optimum, within {apart:.3f} standard errors)"
+                f"  {package:7}{seconds:8.3f} s {seconds / ours['seconds']:5.1f}x "
+                f"+{megabytes:.0f} MB, {'the same' if same else 'ANOTHER'} optimum "
+                f"({found['log_likelihood']:.3f}, within {apart:.3f} standard errors)"
             )
 
 

@@ -58,7 +58,7 @@ def sgd() -> None:
             ).fit(data)
             apart = (np.abs(model.coef_ - exact.coef_) / exact.std_errors_).max()
             print(
-                f"  SGD {model.step_size_:g} and {model.sampling_rate_:g}{'' if size else ' (grid search)'}: "
+                f"  SGD {model.step_size_:g} and {model.sampling_rate_:g}{'' if size else ', found'}: "
                 f"{model.log_likelihood_:.1f}, up to {apart:.1f} standard errors away"
             )
 

@@ -24,13 +24,7 @@ def study(folder: Path, kind: str, requests: int, settings: str = "", memory: st
         (folder / "study.toml").write_text(settings)
         target = str(folder / "study.toml")
     command = [*SSLDCM, "run", target, "--data", data, "--out", folder / "out"]
-    first = measure(*command, environment={"SSLDCM_MEMORY": memory})
-    print(
-        *(line for line in first.output.splitlines() if kind == "airline"),
-        sep="\n",
-        file=sys.stderr,
-    )
-    return f"{first}; unchanged, again: {measure(*command).seconds:.0f} s"
+    return str(measure(*command, environment={"SSLDCM_MEMORY": memory}))
 
 
 def large_fit(folder: Path) -> str:
@@ -51,7 +45,7 @@ def large_fit(folder: Path) -> str:
         LARGE_FIT,
         path,
         synthetic.formula(12),
-        environment={"SSLDCM_MEMORY": "1.5GB"},
+        environment={"SSLDCM_MEMORY": "1GB"},
     )
     return f"{cost}; {cost.output.strip()}"
 

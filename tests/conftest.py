@@ -7,6 +7,11 @@ from helpers import ROOT
 from ssldcm_pipeline.studies import airline_sample, hotel_sample
 
 
+def pytest_collection_modifyitems(items):
+    """The daemon takes longest, so it starts first and the rest run beside it."""
+    items.sort(key=lambda item: item.path.name != "test_daemon.py")
+
+
 @pytest.fixture(scope="session")
 def real_data():
     folder = Path(os.environ.get("SSLDCM_TEST_DATA", ROOT.parent / "shared" / "data"))

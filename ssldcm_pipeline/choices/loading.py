@@ -13,6 +13,7 @@ from ssldcm_pipeline.choices.table import (
     Table,
     group_frame,
     group_parquet,
+    is_sorted,
     refuse_unavailable_choice,
 )
 from ssldcm_pipeline.errors import InputError, nearest
@@ -51,6 +52,8 @@ def group_converted(rows: ParquetRows, roles: Roles, memory: int | str | None = 
     # pandas needs several times a table's plain size while it is read and grouped.
     if len(rows) * len(rows.columns) * 8 * 4 < budget(memory):
         return group_frame(_in_memory(rows), roles, memory)
+    if roles.available is None and is_sorted(rows, roles.request):
+        return group_parquet(rows, roles, memory)
     return group_parquet(_sorted(rows, roles, memory), roles, memory)
 
 

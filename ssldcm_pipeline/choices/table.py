@@ -126,6 +126,17 @@ def _id_order(ids: pd.Index) -> np.ndarray:
     return by_text[np.argsort(text.str.len().to_numpy()[by_text], kind="stable")]
 
 
+def is_sorted(rows: ParquetRows, request: str) -> bool:
+    """Whether a table is in the order of its request ids already."""
+    for start in range(0, len(rows), BLOCK_ROWS):
+        codes, ids = pd.factorize(
+            rows.read(request, max(start - 1, 0), min(start + BLOCK_ROWS, len(rows)))
+        )
+        if (np.diff(codes) < 0).any() or (np.diff(_id_order(pd.Index(ids))) < 0).any():
+            return False
+    return True
+
+
 def group_parquet(rows: ParquetRows, roles: Roles, memory: int | str | None = None) -> Table:
     """Group a Parquet table that is sorted by request, without ever holding all of it."""
     starts, ids, last = [], [pd.Series([], dtype=str)], None

@@ -118,7 +118,7 @@ def _fit_classes(space: FeatureSpace, gate: Gate) -> Classes:
             likelihood = Likelihood(training.design, weighted)
             fits.append(fit := newton(likelihood, ridge, coefs[k], ROUGH))
             coefs[k] = fit.coef
-            joint[k, own] = np.log(prior[k, own]) + likelihood.per_request(fit.coef).log_likelihoods
+            joint[k, own] = np.log(prior[k, own]) + likelihood.values(fit.coef)
         each = np.logaddexp.reduce(joint, axis=0)
         posterior, evidence = np.exp(joint - each), float((each * sample.weight).sum())
         for fit in fits:

@@ -37,7 +37,7 @@ def log_likelihoods(model: Estimator, labeled: ChoiceData) -> np.ndarray:
     """One per request."""
     likelihood = Likelihood(design_for(labeled, model.encoder_), sample_of(labeled))
     shares, coefs = model._classes(labeled)
-    by_class = [likelihood.per_request(coef).log_likelihoods for coef in coefs]
+    by_class = [likelihood.values(coef) for coef in coefs]
     with np.errstate(divide="ignore"):
         return np.logaddexp.reduce(np.log(shares.T) + by_class, axis=0)
 

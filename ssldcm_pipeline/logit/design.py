@@ -99,7 +99,6 @@ Objective = Callable[[Floats], Evaluation]
 
 
 class PerRequest(NamedTuple):
-    log_likelihoods: Floats
     scores: Floats
     information: Floats
 
@@ -165,17 +164,23 @@ class Likelihood:
         self.rows = sum(int(np.diff(task[0].offsets)[task[1]].sum()) for task in self._tasks)
 
     def __call__(self, coef: Floats, curvature: bool = True) -> Evaluation:
-        return self._pass(coef, curvature, False)[0]
+        return self._pass(coef, 1 + curvature, False)[0]
+
+    def values(self, coef: Floats) -> Floats:
+        """The unweighted log-likelihood of each request."""
+        return np.concatenate(
+            [np.empty(0), *(part[:, -1] for part in self._pass(coef, 0, True)[1])]
+        )
 
     def per_request(self, coef: Floats, curvature: bool = False) -> PerRequest:
-        """Unweighted log-likelihoods and scores by request, and the weighted information."""
-        total, parts = self._pass(coef, curvature, True)
+        """Unweighted scores by request, and the weighted information."""
+        total, parts = self._pass(coef, 1 + curvature, True)
         each = np.concatenate([np.empty((0, len(coef) + 1)), *parts])
-        return PerRequest(each[:, -1], each[:, :-1], total.information)
+        return PerRequest(each[:, :-1], total.information)
 
-    def _pass(self, coef: Floats, curvature: bool, keep: bool) -> tuple[Evaluation, list[Floats]]:
+    def _pass(self, coef: Floats, derivatives: int, keep: bool) -> tuple[Evaluation, list[Floats]]:
         terms = self.design.n_terms
-        shared = np.array(coef, dtype=float), curvature, keep
+        shared = np.array(coef, dtype=float), derivatives, keep
         results = parallel.run(_evaluate, [(*task, *shared) for task in self._tasks], self.rows)
         value, gradient, lower = 0.0, np.zeros(terms), np.zeros((terms, terms))
         for part_value, part_gradient, part_lower, _ in results:

@@ -181,13 +181,14 @@ def accumulate(
     teachers: Floats,
     pseudo_depth: int,
     coef: Floats,
-    curvature: bool,
+    derivatives: int,
     each: Floats,
 ) -> tuple[float, Floats, Floats]:
     """The log-likelihood, its gradient and the information's lower triangle, in one pass.
 
     The arguments are those of `design.Sample`. If `each` has a row per request, it receives the
-    request's unweighted score, followed by its log-likelihood.
+    request's unweighted score, followed by its log-likelihood. `derivatives` is how many are
+    wanted, from 0 to 2; the others hold no meaning.
     """
     terms = x.shape[0]
     widest = 1
@@ -233,6 +234,8 @@ def accumulate(
             log_likelihood = _ranking(
                 x, start, size, utility, order, depth, z, w, at, share, mean, score
             )
+        elif depth == 1 and derivatives == 0:
+            log_likelihood = utility[order[0]] - _softmax(utility, size, share)
         else:
             inclusive = _softmax(utility, size, share)
             _deviations(x, start, size, share, z, at, mean)
@@ -272,7 +275,7 @@ def accumulate(
             for t in range(terms):
                 each[i, t] = score[t]
             each[i, terms] = log_likelihood
-        if curvature:
+        if derivatives > 1:
             for j in range(used):
                 w[at + j] *= weights[i]
             at += used

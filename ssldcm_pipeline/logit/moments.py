@@ -48,7 +48,7 @@ class BookingsObjective:
     def __call__(self, coef: Floats) -> Match:
         terms, weight = len(coef), self.requests.sample.weight
         padded = np.pad(coef, (0, self.requests.design.n_terms - terms))
-        _, means, within = self.requests.per_request(padded, curvature=True)
+        means, within = self.requests.per_request(padded, curvature=True)
         means = means[:, self.known]
         mean = np.einsum("i,ia->a", weight, means) / weight.sum()
         share = self.count / weight.sum()

@@ -37,8 +37,12 @@ def _distinct(array: pa.Array) -> tuple[pd.Series, np.ndarray]:
         values = array.to_numpy(zero_copy_only=False)
         if (np.isnan(values) | ((np.abs(values) < 2**53) & (values == np.floor(values)))).all():
             array = pa.array(values, from_pandas=True).cast(pa.int64())
-    encoded = pc.fill_null(array.cast(pa.string()), "").dictionary_encode()
-    cells = pc.utf8_trim_whitespace(encoded.dictionary).to_pandas().astype(str)
+    plain = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    encoded = (
+        plain.cast(pa.string()) if pa.types.is_null(plain.type) else plain
+    ).dictionary_encode("encode")
+    text = pc.fill_null(encoded.dictionary.cast(pa.string()), "")
+    cells = pc.utf8_trim_whitespace(text).to_pandas().astype(str)
     return cells, encoded.indices.to_numpy()
 
 

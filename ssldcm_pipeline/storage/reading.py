@@ -124,7 +124,8 @@ def convert_opened(
     notes, problems = settle(found, file.name, file.options, file.delimiter)
     types = {s.column.name: TYPES[s.kind] for s in found} | {LINE: pa.int64()}
     types |= {column.name: TYPES.get(column.kind, pa.float64()) for column in absent}
-    with pq.ParquetWriter(target, schema := pa.schema(types)) as writer:
+    texts = [name for name, kind in types.items() if kind == pa.string()]
+    with pq.ParquetWriter(target, schema := pa.schema(types), use_dictionary=texts) as writer:
         for lines, batch in _batches(file, cells, found):
             arrays = [*(survey.convert(batch[survey.source]) for survey in found), lines]
             arrays += [pa.nulls(len(lines), types[column.name]) for column in absent]
@@ -183,7 +184,8 @@ def _batches(
     """In a Parquet file, a row's "line" is its number from 1."""
     wanted, done = list(dict.fromkeys(survey.source for survey in surveys)), 0
     size = max(4 * grid.BATCH_CELLS // max(len(wanted), 16), 1)
-    with _whole_parquet(file.name), pq.ParquetFile(cells) as source:
+    # Pre-buffering would keep all of the file in memory.
+    with _whole_parquet(file.name), pq.ParquetFile(cells, pre_buffer=False) as source:
         for batch in source.iter_batches(size, columns=wanted if file.cells else [LINE, *wanted]):
             yield done + 1 + np.arange(len(batch)) if file.cells else batch[LINE].to_numpy(), batch
             done += len(batch)

@@ -128,10 +128,11 @@ def test_sgd_approaches_newton_and_reports_its_grid_search():
 
 
 @pytest.mark.filterwarnings("ignore::ssldcm_pipeline.ModelWarning")
-def test_threads_and_streaming_from_disk_change_no_bit(monkeypatch, tmp_path):
+@pytest.mark.parametrize("order", ["search", "price"])
+def test_threads_and_streaming_from_disk_change_no_bit(monkeypatch, tmp_path, order):
     monkeypatch.setattr(tables, "BLOCK_ROWS", 200)
     monkeypatch.setattr(parallel, "WORTH_SPREADING", 0)
-    offers(500, labeled=0.4).to_parquet(path := tmp_path / "offers.parquet")
+    offers(500, labeled=0.4).sort_values(order).to_parquet(path := tmp_path / "offers.parquet")
     fits = []
     for threads, memory in (("1", None), ("3", None), ("2", "10kB")):
         monkeypatch.setenv("SSLDCM_THREADS", threads)
