@@ -9,8 +9,9 @@ from typing import Any
 import dagster as dg
 
 from ssldcm_pipeline.assets import launching
+from ssldcm_pipeline.assets.graph import file_partitions
 from ssldcm_pipeline.assets.settings import Settings
-from ssldcm_pipeline.studies.inputs import Inputs, inbox, watched
+from ssldcm_pipeline.studies.inputs import Inputs, inbox, sample_name, watched
 from ssldcm_pipeline.studies.run import Run
 from ssldcm_pipeline.studies.spec import Study
 from ssldcm_pipeline.studies.watching import Watch, at_rest, is_published
@@ -28,6 +29,9 @@ def sensor(study: Study, settings: Settings, jobs: Sequence[Any]) -> dg.SensorDe
     def files_changed(context: dg.SensorEvaluationContext) -> dg.SensorResult:
         watch, out = Watch(**json.loads(context.cursor or "{}")), Path(settings.out)
         first, files = not watch.handled, watch.look(study, out)
+        if not (watch.seen or study.data):  # "Materialize all" needs a partition to start from
+            partitions = str(file_partitions(study).name)
+            context.instance.add_dynamic_partitions(partitions, [sample_name(study)])
         # After the first look, even published files count: a run on others may be under way.
         if not files or (first and is_published(study, out, files)):
             reason = f"Nothing new has settled in {', '.join(study.data) or inbox(study, out)}."

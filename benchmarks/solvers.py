@@ -47,6 +47,7 @@ def starting() -> None:
 
 
 def sgd() -> None:
+    """A star marks the settings that the grid search found."""
     warnings.simplefilter("ignore", dcm.ModelWarning)
     for source in (public.hotels(), public.boeing()):
         data = dcm.ChoiceData.from_long(source.table, "request", "chosen")
@@ -58,7 +59,7 @@ def sgd() -> None:
             ).fit(data)
             apart = (np.abs(model.coef_ - exact.coef_) / exact.std_errors_).max()
             print(
-                f"  SGD {model.step_size_:g} and {model.sampling_rate_:g}{'' if size else ', found'}: "
+                f"  SGD {model.step_size_:g} and {model.sampling_rate_:g}{'' if size else '*'}: "
                 f"{model.log_likelihood_:.1f}, up to {apart:.1f} standard errors away"
             )
 

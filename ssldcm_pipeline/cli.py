@@ -175,7 +175,8 @@ def ui(study: str | None, data: Sequence[str], out: Path, port: int, scheduler: 
     os.environ.update({"SSLDCM_SCHEDULER": scheduler} if scheduler else {})
     code = ["-m", "ssldcm_pipeline.assets.workspace", "--host", "127.0.0.1", "--port", str(port)]
     os.execv(
-        sys.executable, [sys.executable, "-m", "dagster", "dev", *code, "--log-level", "warning"]
+        sys.executable,
+        [sys.executable, "-W", "ignore", "-m", "dagster", "dev", *code, "--log-level", "warning"],
     )
 
 

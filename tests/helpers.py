@@ -74,9 +74,7 @@ def start(study, out, data=None, **settings):
 def finish(run):
     """Every step of a run, without Dagster. Returns the study's folder."""
     for protocol in run.study.active_protocols:
-        for algorithm in run.study.algorithms_of(protocol):
-            for percent in [100] if protocol == "dominance" else run.study.label_percents:
-                run.fit(protocol, algorithm, percent)
+        run.fit_all(protocol)
     return publish(run, render).parent
 
 

@@ -27,9 +27,11 @@ Method = Callable[[np.ndarray], Estimator]
 CONTRADICTED = -1.64
 """More data is its own evidence, so it is used unless validation speaks against it."""
 AHEAD = 0.0
-"""Averaging weighs the baseline's own prior by evidence already, so any gain will do."""
+"""Averaging weighs the baseline's own prior by evidence already, so it need only be ahead."""
 SUPPORTED = 1.0
 """A richer model, or data that fails the test of agreement, must show a gain."""
+MATERIAL = 0.001
+"""A gain per request below this is not worth a mixture, however sure it is."""
 
 
 @dataclass(eq=False)
@@ -159,7 +161,7 @@ class Trial:
         blends = {1.0: held_out, 0.5: np.logaddexp(held_out, current) - np.log(2)}
         share = max(blends, key=lambda share: self._gain(blends[share])[0])
         gain, error = self._gain(blends[share])
-        taken = gain > needed * error
+        taken = gain > max(needed * error, MATERIAL)
         self.rows[name] = gain, error, "it gains in validation" if taken else "no clear gain"
         if taken:
             kept = {other: w * (1 - share) for other, w in self.weights.items() if share < 1}

@@ -24,7 +24,8 @@ _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"
 _OPTIONS["fastmath"] = {"reassoc", "contract", "nsz"}
 kernel = njit(**_OPTIONS)
 # Steps allocate nothing, so they can skip reference counting, which would cost more than they do.
-step: Any = njit(**dict(_OPTIONS, _nrt=False, forceinline=True))
+_INLINED: dict[str, Any] = {"_nrt": False, "forceinline": True}
+step: Any = njit(**_OPTIONS, **_INLINED)
 
 
 @step

@@ -112,7 +112,7 @@ def frontier(scores: Scores, percent: int) -> Chart:
         points = []
         for name in scores.usable(percent):
             points.append((scores.mean("seconds", name, percent), scores.gain(name, percent).mean))
-            axes.plot(*points[-1], markersize=7, **dict(_look(name, scores), linestyle=""))
+            axes.plot(*points[-1], markersize=7, **_look(name, scores))[0].set_linestyle("")
         efficient = [
             p for p in sorted(points) if not any(o[0] < p[0] and o[1] >= p[1] for o in points)
         ]
@@ -146,7 +146,7 @@ def calibration(scores: Scores, counts: pd.DataFrame) -> Chart:
 
 
 def sensitivity(values: pd.DataFrame, leg: int) -> Chart:
-    """The value of time by penalty: a flat line would mean that the labels decide it."""
+    """The value of time from the rule, by penalty, against that from real bookings."""
     own = values[values["leg"] == leg]
     with drawing(
         chart := Chart(f"Value of an hour, {'outbound' if leg == 1 else 'return'}")

@@ -61,6 +61,10 @@ def inbox(study: Study, out: Path) -> Path:
     return out / "inbox" / study.name
 
 
+def sample_name(study: Study) -> str:
+    return f"synthetic_{study.kind}.csv"
+
+
 def watched(study: Study, out: Path) -> dict[str, Path]:
     """The study's files as they are now; there may be none."""
     return find_files(study.data or [str(inbox(study, out))], _leaving(study, out))
@@ -89,7 +93,7 @@ def _with_sample(study: Study, store: Store) -> tuple[Study, dict[str, Path]]:
         raise InputError(
             f"The {study.name} study has no data. Set data in its file, or pass --data."
         )
-    name, bookings = f"synthetic_{study.kind}.csv", "synthetic_bookings.csv"
+    name, bookings = sample_name(study), "synthetic_bookings.csv"
 
     def build(folder: Path) -> dict[str, Any]:
         if study.kind == "hotel":

@@ -136,6 +136,11 @@ class Run:
         key = self._key("value_of_time", "algorithms", also=self.model_key)
         return self.store.get(key, build, "valued the departure times")
 
+    def fit_all(self, protocol: str) -> None:
+        for algorithm in self.study.algorithms_of(protocol):
+            for percent in [100] if protocol == "dominance" else self.study.label_percents:
+                self.fit(protocol, algorithm, percent)
+
     def fits_present(self) -> Iterator[tuple[str, str, int, Entry]]:
         """The stored fits for exactly these inputs and settings, whichever run made them."""
         for protocol in self.study.active_protocols:

@@ -24,7 +24,15 @@ PUBLISHED = ("metrics", "variants", "timings", "coefficients")
 
 
 def gather(run: Run) -> Entry:
-    """Each table as Parquet, and those `PUBLISHED` as CSV too."""
+    """Each table as Parquet, and those `PUBLISHED` as CSV too.
+
+    A protocol with no fit at all is run first: "Materialize all" from a study's files does not
+    reach the assets that are partitioned by percentage.
+    """
+    started = {protocol for protocol, *_ in run.fits_present()}
+    for protocol in run.study.active_protocols:
+        if protocol not in started:
+            run.fit_all(protocol)
     model, fits = run.model(), list(run.fits_present())
 
     def build(folder: Path) -> dict[str, Any]:

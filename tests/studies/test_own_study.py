@@ -7,6 +7,7 @@ from helpers import choices, finish, offers, own_study, start, table_of, unmatch
 
 import ssldcm_pipeline as dcm
 from ssldcm_pipeline.studies import run as runs
+from ssldcm_pipeline.studies import tables
 from ssldcm_pipeline.studies.fitting import estimator, fit_all
 from ssldcm_pipeline.studies.hidden_labels import Folds
 from ssldcm_pipeline.studies.offers import relabeled
@@ -154,6 +155,11 @@ def test_a_report_covers_the_percentages_that_match_its_inputs(data, tmp_path):
     assert percents(35) == {35}
     assert list(dcm.load(tmp_path / "out/own/history/0001/model.json").coef_) == list(before)
     assert "How the coefficients moved" in (tmp_path / "out/own/report.html").read_text()
+
+
+def test_metrics_asked_for_first_run_the_protocol(data, tmp_path):
+    gathered = tables.gather(start(own_study(data), tmp_path / "out"))
+    assert set(table_of(gathered, "metrics")["algorithm"]) == {"baseline", "em"}
 
 
 def test_a_slow_run_on_old_inputs_does_not_replace_newer_results(data, tmp_path):
