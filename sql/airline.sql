@@ -75,7 +75,7 @@ SELECT
         WHEN fare IS NULL OR NOT isfinite(fare) THEN '"fare" is empty or unreadable'
         WHEN fare < 0 THEN '"fare" is negative'
     END AS _problem,
-    NULL::VARCHAR AS _remark,
+    _remark,
     upper(currency) AS _currency,
     starts_with(request_id, 'synthetic-') AS _synthetic,
     fare,

@@ -11,7 +11,8 @@ judged AS (
         CASE
             WHEN reason IS NOT NULL THEN reason
             WHEN row_number() OVER (
-                PARTITION BY _request, content, outcome, reason ORDER BY label IS NULL, _file
+                PARTITION BY _request, content, outcome, reason
+                ORDER BY label IS NULL, NOT has_candidates, _file
             ) > 1 THEN 'delivered twice'
         END AS reason
     )

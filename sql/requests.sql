@@ -6,6 +6,7 @@ SELECT
     -- Sums of row hashes, so that the order of the rows does not matter.
     sum(_content)::VARCHAR AS content,
     sum(if(_choice OR _rank IS NOT NULL, hash(_content, _rank), NULL))::VARCHAR AS label,
+    bool_or(_candidate) AS has_candidates,
     min(_currency) AS currency,
     bool_or(_synthetic) AS synthetic,
     count(_alternative) > count(DISTINCT _alternative) AS repeats,

@@ -21,6 +21,9 @@ SELECT
     coalesce(requests.origin, itineraries.origin) AS origin,
     coalesce(requests.destination, itineraries.destination) AS destination,
     itinerary_id = booked_itinerary_id AS booked,
+    CASE WHEN NOT bool_or(booked) OVER (PARTITION BY _line)
+        THEN 'booked_itinerary_id names no itinerary of its response and was ignored'
+    END AS _remark,
     CASE WHEN legs > 2 THEN 'a multi-city itinerary' ELSE outcome END AS _set_aside
 FROM requests
 LEFT JOIN itineraries USING (_line)

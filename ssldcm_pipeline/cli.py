@@ -148,6 +148,7 @@ def reproduce(manifest: Path) -> None:
 @_scheduler_option
 def ui(study: str | None, data: Sequence[str], out: Path, port: int, scheduler: str | None) -> None:
     """Start Dagster's UI and daemon on 127.0.0.1, and follow each study's files."""
+    import signal
     import socket
 
     from ssldcm_pipeline.assets.home import open_home
@@ -174,6 +175,8 @@ def ui(study: str | None, data: Sequence[str], out: Path, port: int, scheduler: 
     os.environ.update(DAGSTER_HOME=str(out / ".dagster"), SSLDCM_OUT=str(out))
     os.environ.update({"SSLDCM_SCHEDULER": scheduler} if scheduler else {})
     code = ["-m", "ssldcm_pipeline.assets.workspace", "--host", "127.0.0.1", "--port", str(port)]
+    # A shell starts background jobs deaf to Ctrl-C, and Dagster would then ignore `kill` too.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
     os.execv(
         sys.executable,
         [sys.executable, "-W", "ignore", "-m", "dagster", "dev", *code, "--log-level", "warning"],

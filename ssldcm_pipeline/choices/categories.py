@@ -1,5 +1,6 @@
 """Categorical values, matched whatever their case, spacing or numeric type."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -8,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.storage.names import category_key
+
+_FLAGS = {"yes": "1", "y": "1", "true": "1", "no": "0", "n": "0", "false": "0"}
 
 
 def label(value: object) -> str:
@@ -18,7 +21,9 @@ def label(value: object) -> str:
 
 
 def level_key(value: object) -> str:
-    return category_key(label(value))
+    """The same for all spellings of a level, whichever type the reader gave its column."""
+    key = category_key(label(value))
+    return _FLAGS.get(key) or re.sub(r"^(-?\d+)\.0+$", r"\1", key)
 
 
 def level_order(level: str) -> tuple[float, str]:
@@ -63,5 +68,5 @@ class Categories:
 
     def positions(self, levels: Sequence[str]) -> np.ndarray:
         """Per row: its place in `levels`, or -1."""
-        places = {category_key(level): place for place, level in enumerate(levels)}
-        return np.array([places.get(category_key(text), -1) for text in self.labels])[self.codes]
+        places = {level_key(level): place for place, level in enumerate(levels)}
+        return np.array([places.get(level_key(text), -1) for text in self.labels])[self.codes]

@@ -13,7 +13,7 @@ from ssldcm_pipeline.storage.names import find_column
 
 def feature_encoder(data: ChoiceData, features: Sequence[str] | None) -> Encoder:
     """Each feature is a column's name or a term of a formula."""
-    if isinstance(features, str) or not features:
+    if isinstance(features, str) or features is None or not len(features):
         raise InputError(
             "Segments are found from columns that describe the request. List them, as in "
             'request_features=["nights", "C(weekday)"].'

@@ -61,6 +61,15 @@ def _most_terms(node: Any) -> float:
     if not hasattr(node, "operator"):
         return 1
     sizes = [_most_terms(argument) for argument in node.args]
+    tokens = [getattr(argument, "token", None) for argument in node.args]
+    if tokens[0] and (
+        node.operator.symbol in ("**", "^")
+        or (node.operator.symbol in ":*" and tokens[0] == tokens[-1])
+    ):
+        raise InputError(
+            f"In a formula, a power or product of {tokens[0]} with itself is just {tokens[0]}. "
+            f"Write its square as I({tokens[0]}**2)."
+        )
     if node.operator.symbol in ("**", "^"):
         power = getattr(node.args[1], "token", "")
         return max(sizes[0], 2) ** min(int(power), 64) if power.isdigit() else 1

@@ -15,10 +15,7 @@ from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.storage.rows import Rows
 
 PARTIAL = -1
-_FLAGS = {
-    **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y", "x"], 1.0),
-    **dict.fromkeys(["0", "0.0", "false", "f", "no", "n"], 0.0),
-}
+_FLAGS = {"1": 1.0, "t": 1.0, "x": 1.0, "0": 0.0, "f": 0.0}
 
 
 @dataclass(frozen=True)

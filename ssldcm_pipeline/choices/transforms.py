@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline.choices.categories import Categories
+from ssldcm_pipeline.choices.categories import Categories, level_key
 from ssldcm_pipeline.errors import InputError, nearest
 from ssldcm_pipeline.storage.rows import Rows
 
@@ -245,7 +245,9 @@ class Stretch:
 
     def _numbers_written_as_text(self, text: Categories, column: str) -> np.ndarray | Categories:
         """One stray word among prices must not turn the price into a category."""
-        numbers = pd.to_numeric(pd.Series(text.labels), errors="coerce").to_numpy(float)[text.codes]
+        keys = [level_key(word) for word in text.labels]
+        cells = keys if set(keys) == {"0", "1"} else text.labels  # yes and no, as in a file
+        numbers = pd.to_numeric(pd.Series(cells), errors="coerce").to_numpy(float)[text.codes]
         if np.isfinite(numbers).mean() <= 0.5:
             return text
         problem = f'"{column}" is not a number (write C({column}) if it is a category)'

@@ -88,7 +88,7 @@ class Auto(Estimator):
             trial.blend_in(
                 "averaged", lambda out: Averaged(**shared)._fit(usable.hide_labels(out)), AHEAD
             )
-        if self.request_features and usable.n_labeled:
+        if self.request_features is not None and len(self.request_features) and usable.n_labeled:
             classes = LatentClass(**shared, request_features=self.request_features)
 
             def with_classes(out: np.ndarray) -> Estimator:

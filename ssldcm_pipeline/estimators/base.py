@@ -13,6 +13,7 @@ import pandas as pd
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import InputError, ModelWarning, nearest
 from ssldcm_pipeline.estimators import effects, prediction, uncertainty
+from ssldcm_pipeline.estimators.designs import table_of
 from ssldcm_pipeline.estimators.summary import Summary, summarise
 from ssldcm_pipeline.estimators.training import Penalty, Settings, Training
 from ssldcm_pipeline.logit.newton import Solution
@@ -43,7 +44,8 @@ class Estimator:
 
     def predict_proba(self, data: ChoiceData) -> pd.Series:
         """Each row's probability of being chosen, in the input's order."""
-        return data.in_input_order(prediction.probabilities(self, data), 0.0).rename("probability")
+        probabilities = prediction.probabilities(self, data)
+        return data.in_input_order(probabilities, 0.0).rename("probability")
 
     def predict(self, data: ChoiceData) -> pd.DataFrame:
         """Each row's probability, its rank from 1, and whether it is the most likely choice."""
@@ -51,6 +53,7 @@ class Estimator:
 
     def score(self, data: ChoiceData) -> float:
         """The mean log-likelihood per labeled request."""
+        table_of(data)
         labeled = data.subset(data.labeled)
         require(len(labeled) > 0, "A score needs labeled requests, and this data has none.")
         return float(np.average(prediction.log_likelihoods(self, labeled), weights=labeled.weight))
@@ -171,6 +174,8 @@ class Estimator:
             self.sampling_rate is None or 0 < self.sampling_rate <= 1,
             "sampling_rate must be above 0 and at most 1.",
         )
+        if self.random_state is not None:
+            at_least("random_state", self.random_state, 0)
         seed = int(np.random.default_rng(self.random_state).integers(2**31))
         settings = Settings(
             self.formula, self.penalty, self.solver, self.step_size, self.sampling_rate, seed

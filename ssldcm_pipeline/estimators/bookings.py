@@ -72,7 +72,13 @@ class BookingsLogit(Estimator):
             self._adopt(training, newton(objective, ridge, like.coef_.to_numpy(), ROUGH))
             return self
         rank = self._check_identified(training, objective)
-        solution = training.maximise(objective, None, 1e-8)
+        with np.errstate(over="ignore", invalid="ignore"):  # totals out of reach drive it far
+            solution = training.maximise(objective, None, 1e-8)
+        if not (solution.converged or len(training.labeled)):
+            raise InputError(
+                f"{table.rows.source}: no choices among these offers add up to these bookings. "
+                "Check that both use the same units, currency and taxes, and the same period."
+            )
         self._adopt(training, solution)
         kind = "posterior" if self.penalty_ else "classical"
         self._set_covariance(classical_covariance(solution), kind)
@@ -109,10 +115,11 @@ class BookingsLogit(Estimator):
         p_value = float(chdtrc(freedom, statistic)) if freedom > 0 else 1.0
         self.agreement_ = {"statistic": statistic, "df": max(freedom, 0), "p_value": p_value}
         if p_value < DISAGREEMENT:
+            other = "labeled requests" if len(training.labeled) else "offers"
             training.note(
-                f"The bookings and the labeled requests disagree (chi-squared {statistic:.1f} on "
+                f"The bookings and the {other} disagree (chi-squared {statistic:.1f} on "
                 f"{freedom} degrees of freedom, p = {p_value:.1g}). Check that they come from the "
-                "same period and channel; otherwise fit without the bookings."
+                "same period and channel, in the same units."
             )
 
 

@@ -15,7 +15,7 @@ from ssldcm_pipeline.storage.memory import Scratch, budget
 
 
 def encoder_for(data: ChoiceData, formula: str) -> Encoder:
-    table, terms = _table(data), parse(formula)
+    table, terms = table_of(data), parse(formula)
     encoder = table.keep("encoder", formula, lambda: Encoder.learn(terms, table.stretches), most=4)
     if not encoder.names:
         raise InputError(
@@ -27,7 +27,7 @@ def encoder_for(data: ChoiceData, formula: str) -> Encoder:
 
 def design_for(data: ChoiceData, encoder: Encoder, extra: Encoder | None = None) -> Design:
     """The encoder's terms, followed by those of `extra` with every gap read as the plain value."""
-    table = _table(data)
+    table = table_of(data)
 
     def matrix(first: int, last: int) -> np.ndarray:
         terms = encoder.matrix(table.stretch(first, last))
@@ -44,7 +44,7 @@ def sample_of(data: ChoiceData) -> Sample:
     return Sample(data.requests, data.depth, data.weight)
 
 
-def _table(data: ChoiceData) -> Table:
+def table_of(data: ChoiceData) -> Table:
     if not isinstance(data, ChoiceData):
         raise InputError(
             f"A model takes ChoiceData, not {type(data).__name__}. Make it with "

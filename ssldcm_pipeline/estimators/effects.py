@@ -12,6 +12,7 @@ from ssldcm_pipeline.choices.categories import Categories, level_key, level_orde
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import InputError, nearest
 from ssldcm_pipeline.estimators import prediction
+from ssldcm_pipeline.estimators.designs import table_of
 from ssldcm_pipeline.estimators.uncertainty import critical_value, tails
 from ssldcm_pipeline.storage.names import find_column
 
@@ -95,7 +96,7 @@ def _marginal(model: Estimator, name: str, data: ChoiceData | None) -> np.ndarra
 
 
 def _groups(data: ChoiceData, by: str | None) -> pd.Categorical:
-    by = by or data.table.roles.alternative
+    by = by or table_of(data).roles.alternative
     if by is None:
         raise InputError('Name the column whose values get a share, as in by="carrier".')
     values = Categories.of(data.column(by))
@@ -131,8 +132,8 @@ def what_if(
 def elasticities(model: Estimator, data: ChoiceData, column: str, by: str | None) -> pd.DataFrame:
     groups, frame = _groups(data, by), data.to_frame()
     column = data.table.rows.find(column)
-    if not _terms_with(model, column):
-        raise InputError(f'No term of the model uses "{column}". Name a column of the formula.')
+    if not _terms_with(model, column) or pd.to_numeric(frame[column], "coerce").isna().any():
+        raise InputError(f'"{column}" has no elasticity. Name a numeric column of the formula.')
 
     def demand(group: str, step: float) -> pd.Series:
         raised = pd.to_numeric(frame[column]) * (1 + step * (groups == group))

@@ -78,7 +78,7 @@ def from_json(stored: Any, source: str) -> Estimator:
 
 def _plain(value: Any) -> Any:
     """JSON has no NaN or infinity; null stands for them."""
-    if isinstance(value, np.ndarray | np.generic | pd.Index):
+    if isinstance(value, np.ndarray | np.generic | pd.Index | pd.Series):
         value = value.tolist()
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]

@@ -65,7 +65,9 @@ def render(run: Run, gathered: Entry, earlier: Sequence[Path]) -> str:
         model=model,
         scores=scores,
         verdict=verdict(
-            scores, run.folds().info.get("skipped") if "choices" in protocols else None
+            scores,
+            run.folds().info.get("skipped") if "choices" in protocols else None,
+            "bookings" in model.chosen_,
         ),
         folds=run.folds().info if "choices" in scores else None,
         charts=_charts(scores, tables["calibration"], values),

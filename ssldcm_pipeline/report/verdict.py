@@ -13,10 +13,17 @@ class Verdict(NamedTuple):
     details: list[str]
 
 
-def verdict(scores: Mapping[str, Scores], why_no_choices: str | None) -> Verdict:
+def verdict(
+    scores: Mapping[str, Scores], why_no_choices: str | None, on_bookings: bool = False
+) -> Verdict:
     if "choices" in scores:
         return _on_choices(scores["choices"])
     reason = f"The test on real choices did not run: {why_no_choices or 'it was not asked for'}."
+    if on_bookings:
+        advice = "They are real choices, which the baseline does not see."
+        return Verdict(
+            "Use the model that learns from the bookings; its gain is untested.", [advice, reason]
+        )
     if "ranked" not in scores:
         return Verdict(
             "No method can be shown to beat the baseline on this data.",

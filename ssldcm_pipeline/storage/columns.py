@@ -133,8 +133,8 @@ class Survey:
         if self.kind != "auto":
             return
         half = self.seen["filled"] / 2
-        pairs = [set(pair) for pair in spellings.FLAG_PAIRS[3:]]
-        # Y and F may be cabins, so single letters count only as a whole pair.
+        pairs = [set(pair) for pair in spellings.FLAG_PAIRS[3:6]]
+        # Y may be a cabin, so single letters count only as a whole pair.
         if self.words in pairs or (self.words and any(self.words <= pair for pair in pairs[:2])):
             self.kind = "flag"
         elif self._fewest_bad("number") < half and not self.seen["code"]:

@@ -31,11 +31,14 @@ _NEEDS = {
 }  # fmt: skip
 
 
-def read_bookings(study: Study, path: Path) -> FrameRows:
-    """A built-in study's bookings have any of its input columns, or of its features by name."""
+def read_bookings(study: Study, path: Path) -> tuple[FrameRows, list[str]]:
+    """A built-in study's bookings have any of its input columns, or of its features by name.
+
+    Returns the reader's notes too.
+    """
     reading = study.reading.model_dump(include={"decimal", "date_order"})
     if study.kind == "own":
-        return load_rows(path, **reading)[0]
+        return load_rows(path, **reading)
     inputs = layouts.HOTEL if study.kind == "hotel" else layouts.AIRLINE
     needs, count = _NEEDS[study.kind], study.bookings.count or "count"
     direct = [name for name in (*needs, count) if not find_column(name, [c.name for c in inputs])]
@@ -51,7 +54,7 @@ def read_bookings(study: Study, path: Path) -> FrameRows:
         own_id = f"REPLACE ({LINE}::VARCHAR AS request_id)" if study.kind == "airline" else ""
         listed = ", ".join(identifier(column.name) for column in inputs)
         db.execute(
-            f"""CREATE VIEW source AS SELECT * {own_id}, NULL::VARCHAR AS _set_aside
+            f"""CREATE VIEW source AS SELECT * {own_id}, {layouts.PLAIN}
             FROM (SELECT {listed}, {LINE} FROM {parquet(typed)})"""
         )
         has = set(converted.kinds)
@@ -65,4 +68,4 @@ def read_bookings(study: Study, path: Path) -> FrameRows:
             f"""SELECT {LINE} {listed} FROM ({query(study.kind)}) AS staged
             JOIN {parquet(typed)} AS given USING ({LINE}) ORDER BY {LINE}"""
         ).df()
-    return FrameRows(path.name, converted.problems, table)
+    return FrameRows(path.name, converted.problems, table), converted.notes

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.estimators.bookings_table import Bookings
 from ssldcm_pipeline.estimators.logit import Logit
 from ssldcm_pipeline.studies.dominance import Ruled
@@ -13,14 +14,18 @@ from ssldcm_pipeline.studies.offers import Features
 from ssldcm_pipeline.studies.spec import Study
 
 
-def airline_labels(ruled: Ruled, has_real_evidence: bool) -> tuple[ChoiceData, list[str]]:
-    """Among real choices, the rule's labels would only pull every trade-off toward the fare."""
-    if has_real_evidence:
-        return ruled.data.hide_labels(ruled.by_rule), []
-    return ruled.data, [
+def rule_warning(ruled: Ruled) -> str:
+    """For an airline study with few real bookings, or none."""
+    if not ruled.data.n_labeled:
+        raise InputError(
+            f"There is nothing to learn from: in none of the {len(ruled.data):,} requests is the "
+            "cheapest itinerary also the best match, and none is booked. Add more logs, a booked "
+            "column, or a table of bookings (--bookings)."
+        )
+    return (
         "The model rests on the dominance rule, whose labels never show a trade-off. The penalty, "
         "not the data, sets the size of its coefficients. Add real bookings before you price by it."
-    ]
+    )
 
 
 def write(
@@ -49,7 +54,7 @@ def write(
         plain = replace(plain, covariance="robust", cluster=customer)._fit(labels)
     model.notes_ = [*notes, *model.notes_]
     # What `ssldcm predict` needs to read a new file as this study read its own.
-    layout = {"kind", "columns", "wide"}
+    layout = {"kind", "columns", "wide", "reading"}
     model.input_ = {"study": study.model_dump(include=layout)}
     model.save(folder / "model.json")
     plain.save(folder / "logit.json")

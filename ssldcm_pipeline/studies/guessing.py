@@ -17,7 +17,7 @@ _HINTS = {
     "request": "request|search|session|case|chid|quer|obs|situation|task|trip",
     "choice": "cho[io]?[cs]e|book|purchas|select|pick|bought|best|depvar",
     "alternative": "alt|offer|itin|product|option|mode|item",
-    "rank": "rank|^ch$",
+    "rank": "rank|^ch$|^place$",
     "candidates": "candidate",
     "available": "^av$|^avail",
     "weight": "^(sample_|sampling_)?weights?$|^wt$",
@@ -89,7 +89,8 @@ def _labels(table: pd.DataFrame, request: str) -> dict[str, str]:
         and not table[[request, name]].dropna().duplicated().any()
     ]  # fmt: skip
     best = max(flags, key=lambda name: (_hinted("choice", name), marked[name].sum()), default=None)
-    if ranks and not (best and _hinted("choice", best)):
+    # Beside a flag, a name such as price_rank is an attribute.
+    if ranks and not (best and (_hinted("choice", best) or re.search(r"[\W_]", ranks[0]))):
         return {"rank": ranks[0]}
     return {"choice": best} if best else {}
 

@@ -33,7 +33,11 @@ def stage_file(
     with opening(path, layouts.wanted(study), study.reading.options, name) as file, connect() as db:
         select, converted = layouts.stage(study, file, db, labeled)
         columns = db.sql(select).columns
-        content = [identifier(column) for column in columns if not column.startswith("_")]
+        content = [
+            identifier(column)
+            for column in columns
+            if not column.startswith("_") or column in ("_customer", "_weight")
+        ]
         added = "" if "_rank" in columns else ", NULL::DOUBLE AS _rank"
         write_parquet(
             db,
@@ -46,7 +50,9 @@ def stage_file(
         raise InputError(
             f"{name}: {text} in {count:,} rows (first: line {line}). Correct or remove those rows."
         )
-    return converted, [f"{name}: {text} in {n:,} rows." for text, n, _ in found["_remark"]]
+    return converted, [
+        f"{name}: {text} ({n:,} rows, first: line {line})." for text, n, line in found["_remark"]
+    ]
 
 
 def _findings(db: Connection, staged: Path, column: str) -> list[tuple[str, int, int]]:

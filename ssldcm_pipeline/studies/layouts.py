@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -61,6 +62,8 @@ AIRLINE = [
     *_columns("carrier currency", "text", False),
     Column("booked", "flag", False),
 ]
+PLAIN = "NULL::VARCHAR AS _set_aside, NULL::VARCHAR AS _remark"
+"""What a table lacks of the columns that a vendor's log has."""
 VENDORS = ("amadeus", "sabre")
 
 
@@ -105,7 +108,7 @@ def stage(
             for column in (HOTEL if study.kind == "hotel" else AIRLINE)
         ]
         converted = convert_opened(file, typed, columns, numbered=False)
-        source = f"SELECT *, NULL::VARCHAR AS _set_aside FROM ({with_lines(file, typed)})"
+        source = f"SELECT *, {PLAIN} FROM ({with_lines(file, typed)})"
     connection.execute(f"CREATE VIEW source AS {source}")
     return query(study.kind), converted
 
@@ -191,7 +194,9 @@ def _stacked(study: Study, file: Opened, typed: Path, ids: list[Column], roles: 
     converted = convert_opened(file, typed, ids, others=True)
     table = pq.ParquetFile(typed).read().to_pandas()
     if not study.columns.request:
-        table[roles.request] = table[LINE].astype(str)
+        # Line 2 of another file is another request, unless the whole file came twice.
+        content = int(pd.util.hash_pandas_object(table.drop(columns=LINE)).sum()) % 16**8
+        table[roles.request] = f"{content:08x}:" + table[LINE].astype(str)
     wide = FrameRows(file.name, converted.problems, table)
     long = to_long(
         wide, roles.choice, study.wide.alternatives, roles.alternative, study.wide.fill_value

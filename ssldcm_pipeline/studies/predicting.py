@@ -66,5 +66,6 @@ def _layout(model: Estimator, reading: dict[str, Any]) -> Study:
         [model.members_[name] for name in model.chosen_] if hasattr(model, "chosen_") else [model]
     )
     features = [f for m in used if hasattr(m, "gate_") for f in m.request_features]
+    reading = layout.get("reading", {}) | reading
     settings = {"name": "prediction", "formula": model.formula, "request_features": features}
     return parse_study(layout | settings | {"columns": columns, "reading": reading}, "The model")

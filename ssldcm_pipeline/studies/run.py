@@ -103,12 +103,16 @@ class Run:
 
     def model(self) -> Entry:
         def build(folder: Path) -> dict[str, Any]:
-            data, notes = self.data, list[str]()
-            if self.study.kind == "airline":
-                data, notes = final_model.airline_labels(self._ruled, self._has_real_evidence)
-            if self.synthetic:
-                notes.append("This model was fitted on synthetic data.")
-            return final_model.write(self.study, data, self.features, self._bookings, notes, folder)
+            study, data, (bookings, notes) = self.study, self.data, self._bookings_read
+            notes = notes + ["This model was fitted on synthetic data."] * self.synthetic
+            if study.kind == "airline" and self._has_real_evidence:
+                # Among real choices, the rule's labels would only pull every trade-off its way.
+                data = self._ruled.data.hide_labels(self._ruled.by_rule)
+            elif study.kind == "airline":
+                data, notes = self._ruled.data, [*notes, final_model.rule_warning(self._ruled)]
+                # The bookings cannot be those of the unlabeled requests once the rule labels some.
+                study = study.changed(bookings=study.bookings.model_dump() | {"coverage": "sample"})
+            return final_model.write(study, data, self.features, bookings, notes, folder)
 
         return self.store.get(self.model_key, build, "fitted the model on all the data")
 
@@ -212,16 +216,18 @@ class Run:
         return dominance.Ruled.read(self.data, self.rule().path)
 
     @cached_property
-    def _bookings(self) -> Bookings | None:
+    def _bookings_read(self) -> tuple[Bookings | None, list[str]]:
         if self.inputs.bookings is None:
-            return None
+            return None, []
         model = estimator("bookings", self.study, self.features.formula, [])
-        rows = read_bookings(self.study, self.inputs.bookings.path)
-        return Bookings.of(rows, replace(model, count=self.study.bookings.count))
+        rows, notes = read_bookings(self.study, self.inputs.bookings.path)
+        return Bookings.of(rows, replace(model, count=self.study.bookings.count)), notes
 
     @property
     def _has_real_evidence(self) -> bool:
-        return bool(self.inputs.bookings) or self.offers().info["labeled"] >= ENOUGH_BOOKINGS
+        table = self._bookings_read[0]
+        unmatched = table.counts.sum() if table else 0
+        return self.offers().info["labeled"] + unmatched >= ENOUGH_BOOKINGS
 
     @cached_property
     def _folds(self) -> Folds:
@@ -240,7 +246,7 @@ class Run:
             model = estimator(
                 algorithm, study, features.formula, features.request_features, study.pseudo_labels
             )
-            bookings = self._bookings if algorithm in ("bookings", "auto") else None
+            bookings = self._bookings_read[0] if algorithm in ("bookings", "auto") else None
             percent = 100 if algorithm == "ceiling" else percent
             jobs = self._folds.jobs(algorithm, model, percent, bookings, study.bookings.coverage)
             results = self._folds.evaluate(jobs)

@@ -71,6 +71,10 @@ def starter_text(data: Path, target: Path, reading: dict[str, Any]) -> str:
         else f'# {role} = ""  # {meaning}'
         for role, meaning in _ROLES.items()
     ]
+    if not {"choice", "rank"} & set(found.columns):
+        roles.insert(
+            0, "# NO LABELS WERE FOUND. Set choice or rank, and take it out of the formula."
+        )
     if found.alternatives:
         roles += [
             "",

@@ -75,5 +75,6 @@ def _values(model: Estimator, population: ChoiceData, real: bool) -> Iterator[tu
     priced = population if known.all() else compact(population.subset(known))
     for term, paid in model.willingness_to_pay("fare", list(legs), data=priced).iterrows():
         identified = real and term in getattr(model, "informed_terms_", names)
+        identified = identified and bool(np.isfinite(paid["low"]))
         interval = (-paid["high"], -paid["low"]) if identified else (np.nan, np.nan)
         yield legs[term][0], model.penalty_, legs[term][1], -paid["value"], *interval, identified

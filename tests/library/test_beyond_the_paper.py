@@ -115,3 +115,10 @@ def test_averaging_over_priors_equals_numerical_integration():
     posterior = prior * np.exp(-10 * (grid - 0.4) ** 2)
     assert mean[0] == pytest.approx(np.average(grid, weights=posterior), rel=1e-4)
     assert covariance[0, 0] == pytest.approx(np.cov(grid, aweights=posterior, ddof=0), rel=1e-4)
+
+
+def test_bookings_that_no_choices_could_give_are_refused():
+    table = offers(300, labeled=0)
+    net_of_tax = unmatched(table).assign(price=lambda booked: 0.7 * booked["price"])
+    with pytest.raises(dcm.InputError, match="same units"):
+        dcm.Auto(FORMULA, coverage="all").fit(choices(table), net_of_tax)

@@ -67,6 +67,7 @@ def test_a_request_with_one_alternative_adds_nothing():
         ({"id": [f"r{n}" for n in TABLE.index]}, "price + id", "more than 500"),
         ({}, "(price + quality + u + v + offer)**40", "more than 500 terms"),
         ({}, "__import__('os')", "not a transform"),
+        ({}, "price + price**2", r"I\(price\*\*2\)"),
         ({}, "booked ~ price", "no left-hand side"),
     ],
 )
@@ -98,3 +99,19 @@ def test_an_unseen_category_is_named():
     model = dcm.Logit("price + C(room)").fit(choices(table))
     with pytest.raises(dcm.InputError, match='"Kings", which was not seen'):
         model.predict_proba(choices(table.replace("King", "Kings")))
+
+
+@pytest.mark.parametrize("formula", ["price + meal", "price + I(meal == 'yes')", "price + C(meal)"])
+def test_yes_and_no_mean_the_same_in_a_file_and_a_dataframe(tmp_path, formula):
+    table = TABLE.assign(meal=np.where(TABLE["offer"] % 2, "yes", "no"))
+    table.to_csv(path := tmp_path / "offers.csv", index=False)
+    expected = dcm.Logit("price + meal").fit(choices(TABLE.assign(meal=TABLE["offer"] % 2)))
+    for training, new in ((table, path), (path, table)):
+        model = dcm.Logit(formula).fit(choices(training))
+        assert model.score(choices(new)) == pytest.approx(expected.log_likelihood_ / 120)
+
+
+@pytest.mark.parametrize("method", ["predict_proba", "predict", "score", "shares"])
+def test_a_dataframe_in_place_of_choice_data(method):
+    with pytest.raises(dcm.InputError, match="takes ChoiceData"):
+        getattr(dcm.Logit(FORMULA).fit(choices(TABLE)), method)(TABLE)

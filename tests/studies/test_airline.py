@@ -1,6 +1,7 @@
 """Shopping logs, vendors' responses, the dominance rule and the value of time."""
 
 import gzip
+import io
 import json
 import subprocess
 import sys
@@ -242,3 +243,28 @@ def test_the_boeing_example(real_data, tmp_path):
     rule = run.rule().info
     assert run.offers().info["requests"] == (pd.read_csv(survey)["q12_IdealDepTime"] >= 0).sum()
     assert rule["agreed"] / rule["checked"] == pytest.approx(0.74, abs=0.005)
+
+
+def test_a_few_bookings_do_not_displace_the_rule(airline_file, tmp_path):
+    pd.read_csv(airline_file, nrows=1).to_csv(tmp_path / "one.csv", index=False)
+    run = start(
+        "airline", tmp_path / "out", airline_file, bookings={"path": str(tmp_path / "one.csv")}
+    )
+    assert any("rests on the dominance rule" in note for note in run.model().info["notes"])
+
+
+def test_a_known_carrier_gives_candidates_even_in_a_second_delivery(tmp_path):
+    log = (
+        pd.read_csv(io.StringIO(f"{HEADER}\n{CASES}"))
+        .query("request_id == 'tied'")
+        .assign(carrier=list("XXY"))
+    )
+    log.to_csv(tmp_path / "1.csv", index=False)
+    log.assign(booked_carrier="x").to_csv(tmp_path / "2.csv", index=False)
+    entry = start("airline", tmp_path / "out", tmp_path / "*.csv").offers()
+    assert list(table_of(entry, "offers")["_candidate"]) == [True, True, False]
+
+
+def test_a_log_with_nothing_to_learn_from(tmp_path):
+    with pytest.raises(InputError, match="nothing to learn from"):
+        finish(logs(tmp_path, log="".join(CASES.splitlines(keepends=True)[2:4])))

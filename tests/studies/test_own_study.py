@@ -168,3 +168,22 @@ def test_a_slow_run_on_old_inputs_does_not_replace_newer_results(data, tmp_path)
     TABLE.query("search < 250").to_csv(data, index=False)
     finish(start(own_study(data), tmp_path / "out"))
     assert dcm.load(finish(slow) / "model.json").n_requests_ == 250
+
+
+def test_two_waves_of_one_design_are_not_taken_for_one(tmp_path):
+    wave = pd.DataFrame({"price_a": [1, 2, 3], "price_b": 2, "pick": ["a", "b", "a"]})
+    for name, rows in (("one", wave), ("copy", wave), ("two", wave.assign(pick=["a", "b", "b"]))):
+        rows.to_csv(tmp_path / f"{name}.csv", index=False)
+    settings = {"columns": {"choice": "pick"}, "wide": {"alternatives": ["a", "b"]}}
+    study = own_study(tmp_path / "*.csv", formula="price", **settings)
+    assert start(study, tmp_path / "out").offers().info["requests"] == 6
+
+
+def test_a_category_is_one_level_however_each_file_types_it(tmp_path):
+    for n, (kinds, meals) in enumerate([("12", ["yes", "no"]), ("12ABC", ["Yes", "no", "maybe"])]):
+        table = offers(40, n)
+        table.assign(
+            k=np.resize(list(kinds), len(table)), meal=np.resize(meals, len(table))
+        ).to_csv(tmp_path / f"{n}.csv", index=False)
+    run = start(own_study(tmp_path / "*.csv", formula="C(k) + C(meal)"), tmp_path / "out")
+    assert len(run.terms().info["terms"]) == 4 + 2
