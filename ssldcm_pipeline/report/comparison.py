@@ -97,7 +97,10 @@ class Scores:
         """For speed, the fastest that is not clearly behind the best; for accuracy, the best."""
         best, metric = self.best(percent), MAIN_METRIC[self.protocol]
         close = [
-            n for n in self.usable(percent) if paired(self.lead(metric, n, percent, best)).sign >= 0
+            name
+            for name in self.usable(percent)
+            if paired(self.lead(metric, name, percent, best)).sign >= 0
+            and self.gain(name, percent).mean >= -NOISE  # noise alone must not qualify a method
         ]
         return min(close, key=lambda name: self.mean("seconds", name, percent)), best
 

@@ -96,7 +96,7 @@ def _number(value: float, digits: int | None = None, signed: bool = False) -> st
         return "–"
     if digits is None:
         magnitude = math.floor(math.log10(abs(value))) if 0 < abs(value) < math.inf else 0
-        digits = min(max(2 - magnitude, 0), 9)
+        digits = max(2 - magnitude, 0) if magnitude > -12 else 0
     text = f"{round(value, digits) + 0.0:{'+' if signed else ''},.{digits}f}"
     return text.replace("-", "−").replace("inf", "∞")
 

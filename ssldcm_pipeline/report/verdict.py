@@ -42,7 +42,9 @@ def verdict(
 
 
 def _with_interval(gain: Interval) -> str:
-    return f"{gain.mean:.3f} (95% interval {gain.low:.3f} to {gain.high:.3f})".replace("-", "−")
+    digits = 3 if min(map(abs, gain)) >= 0.0005 else 4
+    mean, low, high = (f"{value:z.{digits}f}".replace("-", "−") for value in gain)
+    return f"{mean} (95% interval {low} to {high})"
 
 
 def _on_choices(scores: Scores) -> Verdict:
