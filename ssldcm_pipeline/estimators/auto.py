@@ -40,8 +40,8 @@ class Auto(Estimator):
 
     Partial labels and bookings can replace the penalised baseline (`base_` says which did). An
     average over priors, and latent classes of `request_features`, can be blended in.
-    `chosen_` maps the methods used to their weights,
-    `members_` holds every fit tried, `validation_` the comparisons, and `explanation_` the reasons.
+    `chosen_` maps the methods used to their weights, `members_` holds every fit tried,
+    `validation_` the comparisons, and `explanation_` the reasons.
     """
 
     coverage: Literal["all", "sample"] = "sample"

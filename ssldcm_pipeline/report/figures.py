@@ -70,7 +70,7 @@ def against_baseline(scores: Scores, metric: str, names: Sequence[str], title: s
     relative = scores.protocol == "ranked"
     with drawing(chart := Chart(title or METRICS[metric].name)) as axes:
         axes.axhline(0, color="#555555", linewidth=0.9)
-        step = np.diff(scores.percents).min() if len(scores.percents) > 1 else 10
+        step = np.diff(scores.percents).min(initial=10)
         for place, name in enumerate(names):
             percents = [p for p in scores.percents if (metric, name, p) in scores.values]
             units = [

@@ -29,7 +29,7 @@ def cluster_tree(model: Any, title: str) -> Chart:
                 split.parents,
             )
     across, rows = _places(level, parents), max(level.values()) + 1
-    with drawing(chart := Chart(title), (5.4, 0.9 + 0.95 * rows)) as axes:
+    with drawing(chart := Chart(title), (5.0, 0.9 + 0.95 * rows)) as axes:
         axes.set_position((0.02, 0.02, 0.96, 1 - 0.35 / axes.figure.get_figheight()))  # type: ignore[union-attr]
         axes.set(xlim=(0, 1), ylim=(rows - 0.4, -0.5))
         axes.set_axis_off()
@@ -43,7 +43,15 @@ def cluster_tree(model: Any, title: str) -> Chart:
                 "ec": "#555555",
             }
             words = text[node] + (f"\n✕ {fate[node]}" if final and node in fate else "")
-            axes.text(across[node], depth, words, ha="center", va="center", fontsize=7, bbox=box)
+            axes.text(
+                across[node],
+                depth,
+                words,
+                ha="center",
+                va="center",
+                fontsize=7 if len(model.segment_nodes_) > 4 else 9,
+                bbox=box,
+            )
     return chart
 
 

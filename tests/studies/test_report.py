@@ -73,3 +73,9 @@ def test_in_a_browser_it_is_offline_narrow_and_shows_text_as_text(tmp_path):
         assert page.evaluate("document.documentElement.scrollWidth") == 360
         assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") >= 3
     assert len([url for url in fetched if not url.startswith("data:")]) == 1
+
+
+def test_a_noisy_loser_is_not_recommended_for_speed():
+    given = scores("choices", "log_likelihood", cl=(-0.01, 0.2), auto=(0.05, 1))
+    given["choices"].values["log_likelihood", "cl", 10] += 20 * WOBBLE
+    assert given["choices"].recommend(10) == ("auto", "auto")
