@@ -116,7 +116,7 @@ def test_logs_backfill_and_a_click(service, tmp_path):
         with sync_playwright() as playwright:
             page = browser(playwright).new_page()
             page.goto(f"{service.url}/assets/airline/report")
-            page.get_by_role("button", name="Materialize", exact=True).click(timeout=120_000)
+            page.locator("button", has_text="Materialize").click(timeout=120_000)
             wait_for(lambda: service.idle(before + 7), "the click's run")
     rebuilt = pd.read_csv(service.out / "airline/metrics.csv")
     assert set(rebuilt["label_percent"]) == {10, 20, 30, 40, 50, 60, 100}
