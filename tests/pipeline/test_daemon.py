@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import urllib.request
+from contextlib import suppress
 from pathlib import Path
 
 import duckdb
@@ -64,10 +65,8 @@ def service(tmp_path):
     service = Service(tmp_path, port)
     try:
         wait_for(lambda: service.ask("{ version }"), "the webserver")
-        family = psutil.Process(process.pid).children(recursive=True)
-        sockets = [
-            c for child in family if child.is_running() for c in child.net_connections("inet")
-        ]
+        family = {child.pid for child in psutil.Process(process.pid).children(recursive=True)}
+        sockets = [c for c in psutil.net_connections("inet") if c.pid in family]
         assert {address.ip for c in sockets for address in (c.laddr, c.raddr) if address} == {
             "127.0.0.1"
         }
@@ -75,8 +74,9 @@ def service(tmp_path):
     finally:
         family = psutil.Process(process.pid).children(recursive=True)
         os.killpg(process.pid, signal.SIGKILL)
-        for child in filter(psutil.Process.is_running, family):
-            child.kill()
+        for child in family:
+            with suppress(psutil.NoSuchProcess):
+                child.kill()
         process.wait()
         print((tmp_path / "ui.log").read_text()[-4000:])
 
