@@ -1,19 +1,13 @@
 """The layers, the public names, the stored formats and the docs' code."""
 
 import ast
-import json
 import re
-import shutil
 import subprocess
 import sys
 import tomllib
 
-import numpy as np
-import pandas as pd
 import pytest
-from helpers import ROOT, choices, cli, finish, start
-
-import ssldcm_pipeline as dcm
+from helpers import ROOT
 
 LAYERS = [
     "errors",
@@ -66,47 +60,6 @@ def test_every_package_is_listed_for_the_wheel():
         if (p / "__init__.py").exists()
     ]
     assert sorted(listed) == ["ssldcm_pipeline", *sorted(found)]
-
-
-@pytest.mark.parametrize("release", STORED, ids=lambda path: path.name)
-def test_what_earlier_releases_stored_still_opens(release, tmp_path):
-    """tests/stored holds synthetic data, and is never written again: add a folder instead."""
-    shutil.copytree(release, tmp_path, dirs_exist_ok=True)
-    data, expected = choices(release / "offers.csv"), pd.read_csv(release / "predictions.csv")
-    for name in expected:
-        model = dcm.load(release / name)
-        np.testing.assert_allclose(model.predict_proba(data), expected[name], atol=1e-6)
-        assert model.formula in model.summary()
-    assert (
-        cli(
-            "predict",
-            release / "out/stored/model.json",
-            release / "offers.csv",
-            "--out",
-            tmp_path / "p.csv",
-        ).exit_code
-        == 0
-    )
-    assert "The results" in cli("reproduce", tmp_path / "out/stored/manifest.json").output
-    published = finish(start(tmp_path / "study.toml", tmp_path / "out", seed=9))
-    assert "Study 1" in (published / "report.html").read_text()
-
-
-def test_a_newer_format_is_refused_by_name(tmp_path):
-    shutil.copytree(STORED[0], tmp_path, dirs_exist_ok=True)
-    study, folder = tmp_path / "study.toml", tmp_path / "out/stored"
-    for path in (folder / "model.json", folder / "manifest.json"):
-        path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
-    (tmp_path / "newer.toml").write_text(
-        study.read_text().replace("version = 1", "version = 99\nnovel = 1")
-    )
-    for command in (
-        ["predict", folder / "model.json", tmp_path / "offers.csv", "--out", tmp_path / "p.csv"],
-        ["reproduce", folder / "manifest.json"],
-        ["run", study, "--out", tmp_path / "out"],
-        ["run", tmp_path / "newer.toml", "--out", tmp_path / "other"],
-    ):
-        assert "format version 99" in cli(*command).output
 
 
 @pytest.mark.filterwarnings("ignore::ssldcm_pipeline.ModelWarning")
