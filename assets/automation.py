@@ -11,9 +11,9 @@ import dagster as dg
 from ssldcm_pipeline.assets import launching
 from ssldcm_pipeline.assets.graph import file_partitions
 from ssldcm_pipeline.assets.settings import Settings
-from ssldcm_pipeline.studies.inputs import Inputs, inbox, sample_name, watched
-from ssldcm_pipeline.studies.run import Run
-from ssldcm_pipeline.studies.spec import Study
+from ssldcm_pipeline.report.step import start
+from ssldcm_pipeline.studies.ingest.inputs import inbox, sample_name, watched
+from ssldcm_pipeline.studies.settings import Study
 from ssldcm_pipeline.studies.watching import Watch, at_rest, is_published
 
 
@@ -67,7 +67,7 @@ def _requests(
 ) -> list[dg.RunRequest]:
     """On exactly these files, whatever arrives before the runs start."""
     data = [str(path) for path in files.values()]
-    run = Run(Inputs.gather(study.changed(data=data), Path(settings.out)))
+    run = start(study.changed(data=data), Path(settings.out))
     return launching.requests(
         run, instance, settings.model_dump(exclude_none=True) | {"data": data}
     )

@@ -8,7 +8,7 @@ import dagster as dg
 from ssldcm_pipeline.assets import automation, launching
 from ssldcm_pipeline.assets.graph import study_assets
 from ssldcm_pipeline.assets.settings import Settings, resource_key
-from ssldcm_pipeline.studies.spec import Study
+from ssldcm_pipeline.studies.settings import Study
 
 
 def definitions(

@@ -10,10 +10,9 @@ from ssldcm_pipeline.assets import launching
 from ssldcm_pipeline.assets.definitions import definitions
 from ssldcm_pipeline.assets.settings import Settings
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.report.step import start
 from ssldcm_pipeline.storage.writing import replacing
-from ssldcm_pipeline.studies.inputs import Inputs
-from ssldcm_pipeline.studies.run import Run
-from ssldcm_pipeline.studies.spec import Study
+from ssldcm_pipeline.studies.settings import Study
 
 
 def open_home(out: Path) -> dg.DagsterInstance:
@@ -30,7 +29,7 @@ def open_home(out: Path) -> dg.DagsterInstance:
 
 def materialize(study: Study, out: Path, scheduler: str | None = None) -> None:
     """Run the study's jobs here and now. The UI shows them like any others."""
-    run, defs = Run(Inputs.gather(study, out)), definitions([study], out, scheduler, "CRITICAL")
+    run, defs = start(study, out), definitions([study], out, scheduler, "CRITICAL")
     config = Settings.of(study, out, scheduler).model_dump(exclude_none=True)
     with open_home(out) as instance:
         for request in launching.requests(run, instance, config):

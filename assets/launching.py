@@ -8,7 +8,7 @@ import dagster as dg
 from ssldcm_pipeline.assets.graph import file_partitions
 from ssldcm_pipeline.assets.settings import resource_key
 from ssldcm_pipeline.studies.run import Run
-from ssldcm_pipeline.studies.spec import Study
+from ssldcm_pipeline.studies.settings import Study
 
 FEW = 4
 """More new files than this share one run, since starting a run takes longer than most files."""
@@ -29,18 +29,14 @@ def requests(run: Run, instance: dg.DagsterInstance, config: dict[str, Any]) -> 
     for gone in set(known) - set(names):
         instance.delete_dynamic_partition(partitions, gone)
     instance.add_dynamic_partitions(partitions, names)
-    new = [
-        s.name
-        for s in run.inputs.files
-        if s.name not in known or not run.store.find(run.file_key(s))
-    ]
+    new = [s.name for s in run.inputs.files if s.name not in known or not run.find("files", s.name)]
     spans = (
         [[name] for name in new]
         if len(new) <= FEW
         else [instance.get_dynamic_partitions(partitions)]
     )
     ingest, whole = job_names(study)
-    by_percent = {"ranked", "choices"} & set(study.active_protocols)
+    by_percent = any(s.partitions and s.partitions.by == "percent" for s in run.steps.values())
     percents = [str(percent) for percent in study.label_percents if by_percent]
     run_config = {
         "resources": {resource_key(study): {"config": config}},

@@ -1,13 +1,13 @@
 """What each asset shows in the UI. Users' text goes in as text or table cells, never Markdown."""
 
-from pathlib import Path
 from typing import Any
 
 import dagster as dg
 import pandas as pd
 
-from ssldcm_pipeline.storage.store import Entry
 from ssldcm_pipeline.storage.writing import read_table
+from ssldcm_pipeline.studies.results.store import Entry
+from ssldcm_pipeline.studies.run import Step
 from ssldcm_pipeline.studies.tables import final_coefficients
 
 
@@ -69,5 +69,6 @@ def metrics(entry: Entry) -> dict[str, Any]:
     return plain(entry) | {"means": table(first.groupby(keys)["value"].mean().reset_index())}
 
 
-def report(path: Path) -> dict[str, Any]:
-    return {"report": dg.MetadataValue.path(path)}
+def of(step: Step, entry: Entry) -> dict[str, Any]:
+    shown = {each.__name__: each for each in (offers, model, value_of_time, metrics)}
+    return shown.get(step.name, fit if "/" in step.name else plain)(entry)

@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.logit.distributed import cluster
-from ssldcm_pipeline.studies.inputs import Inputs
+from ssldcm_pipeline.report.step import start
 from ssldcm_pipeline.studies.run import Run
-from ssldcm_pipeline.studies.spec import Study
+from ssldcm_pipeline.studies.settings import Study
 
 
 class Settings(dg.ConfigurableResource):
@@ -68,7 +68,7 @@ class Settings(dg.ConfigurableResource):
                 skip_broken_files=self.skip_broken_files,
                 bookings=bookings,
             )
-            self._run = Run(Inputs.gather(changed, Path(self.out)))
+            self._run = start(changed, Path(self.out))
         return self._run
 
 

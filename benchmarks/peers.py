@@ -12,7 +12,7 @@ import pandas as pd
 import ssldcm_pipeline as dcm
 from benchmarks import public, synthetic
 from benchmarks.measuring import measure
-from ssldcm_pipeline.estimators.designs import design_for, encoder_for
+from ssldcm_pipeline.models.designs import design_for, encoder_for
 
 
 def ragged(source: public.DataSet, formula: str) -> pd.DataFrame:

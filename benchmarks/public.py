@@ -8,9 +8,8 @@ from pathlib import Path
 import pandas as pd
 
 import ssldcm_pipeline as dcm
-from ssldcm_pipeline.studies.inputs import Inputs
-from ssldcm_pipeline.studies.run import Run
-from ssldcm_pipeline.studies.spec import load_study
+from ssldcm_pipeline.report.step import start
+from ssldcm_pipeline.studies.study import load_study
 
 
 @dataclass(frozen=True)
@@ -30,11 +29,9 @@ def folder() -> Path:
 
 def hotels() -> DataSet:
     with tempfile.TemporaryDirectory() as out:
-        run = Run(
-            Inputs.gather(load_study("hotel").changed(data=[str(folder() / "hotel")]), Path(out))
-        )
-        table = pd.read_parquet(run.offers().path / "offers.parquet")
-        features = run.features
+        run = start(load_study("hotel").changed(data=[str(folder() / "hotel")]), Path(out))
+        table = pd.read_parquet(run.get("offers").path / "offers.parquet")
+        features = run.value("features")
     table = table.rename(columns={"_request": "request", "_choice": "chosen"})
     table = table[table.groupby("request")["chosen"].transform("any")]
     product = ["price", "room", "rate", "suite", "discount"]

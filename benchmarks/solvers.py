@@ -11,8 +11,8 @@ import numpy as np
 import ssldcm_pipeline as dcm
 from benchmarks import public, synthetic
 from benchmarks.measuring import SSLDCM, measure
-from ssldcm_pipeline.estimators.designs import design_for, encoder_for, sample_of
 from ssldcm_pipeline.logit.design import Likelihood
+from ssldcm_pipeline.models.designs import design_for, encoder_for, sample_of
 
 FIRST_FIT = """import pandas, ssldcm_pipeline as dcm
 table = pandas.DataFrame({"r": [1, 1, 2, 2], "x": [1, 2, 2, 1], "y": [1, 0, 1, 0]})

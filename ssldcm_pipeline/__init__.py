@@ -7,13 +7,13 @@ if TYPE_CHECKING:
     from ssldcm_pipeline.choices.data import ChoiceData
     from ssldcm_pipeline.errors import InputError, ModelWarning
     from ssldcm_pipeline.estimators.auto import Auto
-    from ssldcm_pipeline.estimators.bookings import BookingsLogit
-    from ssldcm_pipeline.estimators.cluster_label import ClusterLabel
-    from ssldcm_pipeline.estimators.em import EM
+    from ssldcm_pipeline.estimators.bookings.estimator import BookingsLogit
     from ssldcm_pipeline.estimators.latent_class import LatentClass
     from ssldcm_pipeline.estimators.logit import Logit
-    from ssldcm_pipeline.estimators.persistence import load
-    from ssldcm_pipeline.estimators.xcl import XCL1, XCL2
+    from ssldcm_pipeline.estimators.paper.cluster_label import ClusterLabel
+    from ssldcm_pipeline.estimators.paper.em import EM
+    from ssldcm_pipeline.estimators.paper.xcl import XCL1, XCL2
+    from ssldcm_pipeline.estimators.registry import load
     from ssldcm_pipeline.logit.distributed import cluster
 
 __version__ = "0.1.0"
@@ -25,18 +25,18 @@ __all__ = [
 # Each name loads on first use, so that `ssldcm --help` need not wait for pandas and Numba.
 _MODULES = {
     "Auto": "estimators.auto",
-    "BookingsLogit": "estimators.bookings",
+    "BookingsLogit": "estimators.bookings.estimator",
     "ChoiceData": "choices.data",
-    "ClusterLabel": "estimators.cluster_label",
-    "EM": "estimators.em",
+    "ClusterLabel": "estimators.paper.cluster_label",
+    "EM": "estimators.paper.em",
     "InputError": "errors",
     "LatentClass": "estimators.latent_class",
     "Logit": "estimators.logit",
     "ModelWarning": "errors",
-    "XCL1": "estimators.xcl",
-    "XCL2": "estimators.xcl",
+    "XCL1": "estimators.paper.xcl",
+    "XCL2": "estimators.paper.xcl",
     "cluster": "logit.distributed",
-    "load": "estimators.persistence",
+    "load": "estimators.registry",
 }
 
 

@@ -97,8 +97,9 @@ def run(
     out = out.resolve()
     with _progress():
         from ssldcm_pipeline.assets.home import materialize
-        from ssldcm_pipeline.studies.inputs import read_manifest
-        from ssldcm_pipeline.studies.spec import BUILT_IN, load_study
+        from ssldcm_pipeline.studies.domains.registry import BUILT_IN
+        from ssldcm_pipeline.studies.results.manifest import read_manifest
+        from ssldcm_pipeline.studies.study import load_study
         from ssldcm_pipeline.studies.watching import remember
 
         for origin in [study] if study else BUILT_IN:
@@ -132,7 +133,7 @@ def reproduce(manifest: Path) -> None:
     with _progress():
         from threadpoolctl import threadpool_limits
 
-        from ssldcm_pipeline.studies.manifest import reproduce as run_again
+        from ssldcm_pipeline.studies.record import reproduce as run_again
 
         with threadpool_limits(1):
             matched, findings = run_again(manifest)
@@ -152,8 +153,8 @@ def ui(study: str | None, data: Sequence[str], out: Path, port: int, scheduler: 
     import socket
 
     from ssldcm_pipeline.assets.home import open_home
-    from ssldcm_pipeline.studies.inputs import inbox
-    from ssldcm_pipeline.studies.spec import load_study
+    from ssldcm_pipeline.studies.ingest.inputs import inbox
+    from ssldcm_pipeline.studies.study import load_study
     from ssldcm_pipeline.studies.watching import remember, served
 
     if data and not study:
@@ -192,11 +193,9 @@ def ui(study: str | None, data: Sequence[str], out: Path, port: int, scheduler: 
 @click.option("--bookings", type=PATH, help="Airline: write the other bookings here, without ids.")
 def sample(kind: str, file: Path, **options: Any) -> None:
     """Write a synthetic sample, made from known tastes."""
-    from ssldcm_pipeline.studies import airline_sample, hotel_sample
+    from ssldcm_pipeline.studies.domains.registry import BUILT_IN
 
-    if kind == "hotel" and (options["booked"] is not None or options["bookings"]):
-        raise click.UsageError("--booked and --bookings are for the airline sample.")
-    (hotel_sample if kind == "hotel" else airline_sample).write(file, **_given(options))
+    BUILT_IN[kind].write_sample(file, **_given(options))
     click.echo(f"Wrote a synthetic sample to {file}")
 
 
@@ -207,7 +206,7 @@ def sample(kind: str, file: Path, **options: Any) -> None:
 def init(data: Path, out: Path, **reading: Any) -> None:
     """Write a commented study file for a data file."""
     from ssldcm_pipeline.storage.writing import replacing
-    from ssldcm_pipeline.studies.starter import starter_text
+    from ssldcm_pipeline.studies.starter.template import starter_text
 
     if out.exists():
         raise InputError(f"{out} exists already. Remove it, or name another file with --out.")
@@ -223,7 +222,7 @@ def init(data: Path, out: Path, **reading: Any) -> None:
 @_reading_options
 def predict(model: Path, data: Path, out: Path, **reading: Any) -> None:
     """Give each row of a file its probability and rank, in the file's order."""
-    from ssldcm_pipeline.estimators.persistence import load
+    from ssldcm_pipeline.models.files import load
     from ssldcm_pipeline.storage.writing import replacing, write_csv
     from ssldcm_pipeline.studies.predicting import predict_file
 

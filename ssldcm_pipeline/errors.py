@@ -1,7 +1,9 @@
 """The error and the warning that users are meant to read."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from numbers import Integral
+from typing import Any
 
 
 class InputError(ValueError):
@@ -30,3 +32,17 @@ def check_format(version: object, supported: int, what: str) -> None:
             f"{what} has format version {version}, and this release of ssldcm reads up to "
             f"version {supported}. Upgrade ssldcm to open it."
         )
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise InputError(message)
+
+
+def one_of(name: str, value: object, allowed: Sequence[str]) -> None:
+    require(value in allowed, f'{name} cannot be "{value}". {nearest(str(value), allowed)}')
+
+
+def at_least(name: str, value: Any, least: int) -> None:
+    whole = isinstance(value, Integral) and int(value) >= least
+    require(whole, f"{name} is {value!r}. Give a whole number from {least} up.")

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from helpers import ROOT
 
-from ssldcm_pipeline.studies import airline_sample, hotel_sample
+from ssldcm_pipeline.studies.domains import airline_sample, hotel_sample
 
 
 def pytest_collection_modifyitems(items):

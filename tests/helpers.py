@@ -13,15 +13,13 @@ from click.testing import CliRunner
 
 import ssldcm_pipeline as dcm
 from ssldcm_pipeline.cli import main
-from ssldcm_pipeline.report.page import render
-from ssldcm_pipeline.studies.inputs import Inputs
-from ssldcm_pipeline.studies.publishing import publish
-from ssldcm_pipeline.studies.run import Run
-from ssldcm_pipeline.studies.spec import load_study, parse_study
+from ssldcm_pipeline.report import step
+from ssldcm_pipeline.studies.study import load_study, parse_study
 
 ROOT = Path(__file__).resolve().parent.parent
 FORMULA = "price + quality"
 TRUTH = np.array([-1.0, 0.6])
+PAPER = ["baseline", "em", "cl", "xcl1", "xcl2"]
 COMMAND = [sys.executable, "-m", "ssldcm_pipeline.cli"]
 
 
@@ -68,14 +66,16 @@ def write_study(folder, data="offers.csv", more='algorithms = ["em"]\nlabel_perc
 
 def start(study, out, data=None, **settings):
     study = load_study(study) if isinstance(study, str | Path) else study
-    return Run(Inputs.gather(study.changed(data=data and [str(data)], **settings), Path(out)))
+    return step.start(study.changed(data=data and [str(data)], **settings), Path(out))
 
 
 def finish(run):
     """Every step of a run, without Dagster. Returns the study's folder."""
-    for protocol in run.study.active_protocols:
-        run.fit_all(protocol)
-    return publish(run, render).parent
+    for name, each in run.steps.items():
+        if each.partitions and each.partitions.by == "percent":
+            for percent in run.study.label_percents:
+                run.get(name, str(percent))
+    return step.publish(run).parent
 
 
 def table_of(entry, name):

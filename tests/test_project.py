@@ -5,42 +5,79 @@ import re
 import subprocess
 import sys
 import tomllib
+from collections import Counter
+from graphlib import TopologicalSorter
 
 import pytest
 from helpers import ROOT
 
-LAYERS = [
-    "errors",
-    "storage",
-    "choices",
-    "logit",
-    "estimators",
-    "studies",
-    "report",
-    "assets",
-    "cli",
-]
-STORED = sorted((ROOT / "tests/stored").glob("v*"))
+PACKAGE = ROOT / "ssldcm_pipeline"
+LAYERS = {
+    "": "errors storage reading logit choices models decisions estimators studies report "
+    "assets cli",
+    "studies": "settings results ingest run protocols domains study starter tables final_model "
+    "steps record predicting watching",
+}
+"""From the bottom up."""
+FILES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
+    for path in [*PACKAGE.rglob("*.py"), *(PACKAGE / "assets").glob("*.py")]
+    if path.name != "__init__.py"
+}
 
 
 def imports(path):
+    """Wherever they stand: inside functions and under TYPE_CHECKING too."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            assert node.level == 0
+            yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_layer_imports_only_from_those_below_it(layer):
-    package = ROOT / "ssldcm_pipeline"
-    paths = [*(package / layer).glob("*.py"), *package.glob(f"{layer}.py")]
-    used = [name.split(".") for path in paths for name in imports(path)]
-    assert paths and not {n[1] for n in used if n[0] == "ssldcm_pipeline"} & set(
-        LAYERS[LAYERS.index(layer) + 1 :]
-    )
-    barred = {"dagster"} if layer not in ("assets", "cli") else set()
-    assert not {name[0] for name in used} & (barred | ({"pandas"} if layer == "logit" else set()))
+USES = {
+    name: {used.removeprefix("ssldcm_pipeline.") for used in imports(path) if "ssldcm" in used}
+    & set(FILES)
+    for name, path in FILES.items()
+}
+
+
+def test_no_files_import_each_other_in_a_circle():
+    assert len(list(TopologicalSorter(USES).static_order())) == len(FILES) > 90
+
+
+@pytest.mark.parametrize("folder", LAYERS)
+def test_a_layer_imports_only_from_those_below_it(folder):
+    height = {
+        name: LAYERS[folder].split().index(name.split(".")[bool(folder)])
+        for name in FILES
+        if name.startswith(folder)
+    }
+    assert not [(a, b) for a in height for b in USES[a] if height.get(b, 0) > height[a]]
+
+
+def test_dagster_stays_in_the_assets_and_pandas_out_of_the_numerics():
+    for name, path in FILES.items():
+        libraries = {used.split(".")[0] for used in imports(path)}
+        assert "dagster" not in libraries or name.startswith("assets.")
+        assert "pandas" not in libraries or not name.startswith("logit.")
+
+
+def test_no_object_calls_anothers_private_methods():
+    calls = [
+        f"{name}: {ast.unparse(node.func)}"
+        for name, path in FILES.items()
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Call) and re.search(r"\._[a-z]\w*$", ast.unparse(node.func))
+    ]
+    assert not [
+        c for c in calls if not re.search(r": (self|cls|super\(\))\.\w+$|_(replace|asdict)$", c)
+    ]
+
+
+def test_no_folder_is_crowded():
+    assert max(Counter(path.parent for path in FILES.values()).values()) <= 16
 
 
 def test_the_library_loads_no_dagster_and_help_no_library():
@@ -54,12 +91,8 @@ def test_the_library_loads_no_dagster_and_help_no_library():
 
 def test_every_package_is_listed_for_the_wheel():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    found = [
-        f"ssldcm_pipeline.{p.name}"
-        for p in (ROOT / "ssldcm_pipeline").iterdir()
-        if (p / "__init__.py").exists()
-    ]
-    assert sorted(listed) == ["ssldcm_pipeline", *sorted(found)]
+    found = {f"ssldcm_pipeline.{name}".rpartition(".")[0] for name in FILES}
+    assert set(listed) == found | {"ssldcm_pipeline.sql"}
 
 
 @pytest.mark.filterwarnings("ignore::ssldcm_pipeline.ModelWarning")

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline.storage.names import category_key
+from ssldcm_pipeline.reading.names import category_key
 
 _FLAGS = {"yes": "1", "y": "1", "true": "1", "no": "0", "n": "0", "false": "0"}
 

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ssldcm_pipeline.choices.labels import PARTIAL, Roles
+from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.loading import Source, load_rows, load_table, role_columns
 from ssldcm_pipeline.choices.table import Table, group_frame
 from ssldcm_pipeline.choices.wide import to_long
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.storage.names import LINE
-from ssldcm_pipeline.storage.rows import FILE, POSITION
+from ssldcm_pipeline.logit.family import PARTIAL
+from ssldcm_pipeline.reading.names import LINE
+from ssldcm_pipeline.reading.rows import FILE, POSITION
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,6 +169,17 @@ class ChoiceData:
             low, high = np.searchsorted(wanted, [start, stop])
             parts.append(rows.read(column, start, stop).take(wanted[low:high] - start))
         return pd.concat(parts, ignore_index=True)
+
+    def groups(self, column: str) -> np.ndarray:
+        """Each request's group, numbered from 0 in the order of the requests."""
+        codes, groups = pd.factorize(self.column(column).astype(object))
+        firsts = codes[self.offsets[:-1]]
+        if len(groups) < 2 or codes.min() < 0 or (codes != np.repeat(firsts, self.sizes)).any():
+            raise InputError(
+                f'{self.table.rows.source}: "{column}" cannot group the requests. It needs one '
+                "value per request, none empty, and at least two different values."
+            )
+        return firsts
 
     def in_input_order(self, values: np.ndarray, unavailable: float) -> pd.Series:
         rows = self.table.rows

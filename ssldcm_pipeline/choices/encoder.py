@@ -13,6 +13,7 @@ from ssldcm_pipeline.choices.categories import Categories, label, level_key, lev
 from ssldcm_pipeline.choices.grammar import MAX_TERMS, Term
 from ssldcm_pipeline.choices.transforms import Stretch, factor
 from ssldcm_pipeline.errors import InputError, nearest
+from ssldcm_pipeline.reading.names import find_column
 
 Stretches = Callable[[], Iterable[Stretch]]
 Product = tuple[tuple[str, str | None], ...]
@@ -85,6 +86,9 @@ class Encoder:
 
     def columns_of(self, term: int) -> frozenset[str]:
         return frozenset().union(*(factor(f).columns for f, _ in self.products[term]))
+
+    def terms_with(self, column: str) -> list[int]:
+        return [t for t in range(len(self.names)) if find_column(column, self.columns_of(t))]
 
     def select(self, terms: Iterable[int]) -> "Encoder":
         terms = list(terms)

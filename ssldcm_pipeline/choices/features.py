@@ -8,7 +8,7 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder
 from ssldcm_pipeline.choices.grammar import Term, parse
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.storage.names import find_column
+from ssldcm_pipeline.reading.names import find_column
 
 
 def feature_encoder(data: ChoiceData, features: Sequence[str] | None) -> Encoder:

@@ -8,6 +8,7 @@ from typing import Any
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
+from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError
 
 MAX_TERMS = 500
@@ -76,3 +77,11 @@ def _most_terms(node: Any) -> float:
     if node.operator.symbol == "*":
         return math.prod(size + 1 for size in sizes)
     return math.prod(sizes) if node.operator.symbol == ":" else sum(sizes)
+
+
+def columns_of(formula: str) -> list[str]:
+    return [name for expression in factors(formula) for name in sorted(factor(expression).columns)]
+
+
+def factors(formula: str) -> list[str]:
+    return list(dict.fromkeys(expression for term in parse(formula) for expression in term))

@@ -12,9 +12,9 @@ import pandas as pd
 from ssldcm_pipeline.choices.categories import Categories, level_key
 from ssldcm_pipeline.choices.transforms import Stretch
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.storage.rows import Rows
+from ssldcm_pipeline.logit.family import PARTIAL
+from ssldcm_pipeline.reading.rows import Rows
 
-PARTIAL = -1
 _FLAGS = {"1": 1.0, "t": 1.0, "x": 1.0, "0": 0.0, "f": 0.0}
 
 

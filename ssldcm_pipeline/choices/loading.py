@@ -17,9 +17,9 @@ from ssldcm_pipeline.choices.table import (
     refuse_unavailable_choice,
 )
 from ssldcm_pipeline.errors import InputError, nearest
+from ssldcm_pipeline.reading.options import Column, Kind, ReadOptions
+from ssldcm_pipeline.reading.rows import POSITION, FrameRows, ParquetRows
 from ssldcm_pipeline.storage.memory import Scratch, budget
-from ssldcm_pipeline.storage.options import Column, Kind, ReadOptions
-from ssldcm_pipeline.storage.rows import POSITION, FrameRows, ParquetRows
 
 Source: TypeAlias = pd.DataFrame | str | PathLike[str]
 _KINDS: dict[str, Kind] = {
@@ -71,7 +71,7 @@ def _convert(
     path: Path, columns: list[Column], reading: dict[str, Any]
 ) -> tuple[ParquetRows, list[str]]:
     # DuckDB loads only when a file is read: a fit on a DataFrame starts sooner without it.
-    from ssldcm_pipeline.storage.reading import convert
+    from ssldcm_pipeline.reading.files import convert
 
     known = [option.name for option in fields(ReadOptions)]
     if unknown := next((name for name in reading if name not in known), None):

@@ -16,7 +16,7 @@ import pandas as pd
 from ssldcm_pipeline.choices.labels import LabelReader, Roles, flags
 from ssldcm_pipeline.choices.transforms import Stretch
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.storage.rows import FrameRows, ParquetRows, Rows
+from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows, Rows
 
 BLOCK_ROWS = 2**17
 MAX_ALTERNATIVES = 50_000

@@ -16,7 +16,7 @@ import pandas as pd
 
 from ssldcm_pipeline.choices.categories import Categories, level_key
 from ssldcm_pipeline.errors import InputError, nearest
-from ssldcm_pipeline.storage.rows import Rows
+from ssldcm_pipeline.reading.rows import Rows
 
 Value = np.ndarray | Categories | float | str
 

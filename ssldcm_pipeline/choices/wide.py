@@ -9,8 +9,8 @@ import pandas as pd
 
 from ssldcm_pipeline.choices.categories import Categories, label, level_order
 from ssldcm_pipeline.errors import InputError, nearest
-from ssldcm_pipeline.storage.names import LINE, category_key, find_column
-from ssldcm_pipeline.storage.rows import FrameRows
+from ssldcm_pipeline.reading.names import LINE, category_key, find_column
+from ssldcm_pipeline.reading.rows import FrameRows
 
 
 def to_long(

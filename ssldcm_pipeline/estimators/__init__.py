@@ -1,1 +1,1 @@
-"""The estimators, one file per method, and what they share."""
+"""Procedures, one file each, and their registry: data in, a Model out."""

@@ -1,22 +1,24 @@
-"""What every estimator is: settings, `fit`, and the questions that a fitted model answers."""
+"""What every estimator is: settings, a procedure that makes a Model, and that model's answers."""
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
-from numbers import Integral, Real
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from numbers import Real
 from os import PathLike
+from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.choices.data import ChoiceData
-from ssldcm_pipeline.errors import InputError, ModelWarning, nearest
-from ssldcm_pipeline.estimators import effects, prediction, uncertainty
-from ssldcm_pipeline.estimators.designs import table_of
-from ssldcm_pipeline.estimators.summary import Summary, summarise
+from ssldcm_pipeline.decisions import effects, willingness
+from ssldcm_pipeline.errors import InputError, ModelWarning, at_least, nearest, one_of, require
+from ssldcm_pipeline.estimators.bootstrap import bootstrapped
 from ssldcm_pipeline.estimators.training import Penalty, Settings, Training
-from ssldcm_pipeline.logit.newton import Solution
+from ssldcm_pipeline.models import files
+from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.models.summary import Summary, summarise
 
 
 class NotFitted(InputError, AttributeError):
@@ -40,32 +42,27 @@ class Estimator:
     random_state: int | None = 0
 
     def fit(self, data: ChoiceData) -> Self:
-        return self._fit(data)._warn()
+        return self._keep(self.estimate(data))
 
     def predict_proba(self, data: ChoiceData) -> pd.Series:
         """Each row's probability of being chosen, in the input's order."""
-        probabilities = prediction.probabilities(self, data)
-        return data.in_input_order(probabilities, 0.0).rename("probability")
+        return self.model_.predict_proba(data)
 
     def predict(self, data: ChoiceData) -> pd.DataFrame:
         """Each row's probability, its rank from 1, and whether it is the most likely choice."""
-        return prediction.table(self, data)
+        return self.model_.predict(data)
 
     def score(self, data: ChoiceData) -> float:
         """The mean log-likelihood per labeled request."""
-        table_of(data)
-        labeled = data.subset(data.labeled)
-        require(len(labeled) > 0, "A score needs labeled requests, and this data has none.")
-        return float(np.average(prediction.log_likelihoods(self, labeled), weights=labeled.weight))
+        return self.model_.score(data)
 
     @property
     def std_errors_(self) -> pd.Series:
         """NaN for a method with no valid formula for them, until `bootstrap` is called."""
-        variances = np.diag(self.covariance_)
-        return pd.Series(np.sqrt(np.maximum(variances, 0)), self.coef_.index, name="std_error")
+        return self.model_.std_errors
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        return uncertainty.coefficient_intervals(self, level)
+        return self.model_.conf_int(level)
 
     def bootstrap(
         self,
@@ -77,14 +74,13 @@ class Estimator:
         bookings: pd.DataFrame | None = None,
     ) -> Self:
         """Repeat the whole procedure on resampled requests, or `cluster`s, for intervals."""
-        self.bootstrap_coef_ = uncertainty.resample(
-            self, data, draws, cluster, random_state, bookings
+        self.model_: Model = bootstrapped(
+            self.model_, self, data, draws, cluster, random_state, bookings
         )
-        self._set_covariance(self.bootstrap_coef_.cov().to_numpy(), f"bootstrap, {draws} draws")
         return self
 
     def summary(self) -> Summary:
-        return summarise(self)
+        return summarise(self.model_)
 
     def willingness_to_pay(
         self,
@@ -98,11 +94,11 @@ class Estimator:
 
         Where a column enters several terms, its marginal utility is averaged over `data`.
         """
-        return effects.willingness_to_pay(self, price, attributes, data, level)
+        return willingness.willingness_to_pay(self.model_, price, attributes, data, level)
 
     def shares(self, data: ChoiceData, by: str | None = None) -> pd.Series:
         """The predicted share of each value of `by`, which defaults to the alternative."""
-        return effects.shares(self, data, by)
+        return effects.shares(self.model_, data, by)
 
     def what_if(
         self,
@@ -111,17 +107,15 @@ class Estimator:
         by: str | None = None,
     ) -> pd.DataFrame:
         """Shares before and after `change`, which edits or removes rows of `data.to_frame()`."""
-        return effects.what_if(self, data, change, by)
+        return effects.what_if(self.model_, data, change, by)
 
     def elasticities(self, data: ChoiceData, column: str, by: str | None = None) -> pd.DataFrame:
         """The % change in each row's share when `column` rises 1% for the table column's offers."""
-        return effects.elasticities(self, data, column, by)
+        return effects.elasticities(self.model_, data, column, by)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as versioned JSON, for `load`."""
-        from ssldcm_pipeline.estimators.persistence import save
-
-        save(self, path)
+        files.save(self.model_, Path(path))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -139,30 +133,44 @@ class Estimator:
         return Tags(estimator_type=None, target_tags=TargetTags(required=False))
 
     def __getattr__(self, name: str) -> Any:
-        if name.endswith("_") and not name.startswith("_") and "coef_" not in vars(self):
-            raise NotFitted(f"This {type(self).__name__} is not fitted yet. Call fit(data) first.")
+        """`coef_` is the model's `coef`, and so on for its other fields and its details."""
+        if name.endswith("_") and not name.startswith("_"):
+            if (model := vars(self).get("model_")) is None:
+                raise NotFitted(
+                    f"This {type(self).__name__} is not fitted yet. Call fit(data) first."
+                )
+            if name in _results(model):
+                return _results(model)[name]
         raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
 
-    # What a method implements, and the steps around it.
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "model_" in vars(self) and name.endswith("_") and name[:-1] in files.FITTED:
+            name, value = "model_", replace(self.model_, **{name[:-1]: value})
+        super().__setattr__(name, value)
 
-    def _estimate(self, training: Training) -> None:
-        """Fit, and pass the result to `_adopt`."""
-        raise NotImplementedError
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *(_results(self.model_) if "model_" in vars(self) else ())]
 
-    def _classes(self, data: ChoiceData) -> tuple[np.ndarray, np.ndarray]:
-        """The model as a mixture: each request's class shares, and each class's coefficients."""
-        return np.ones((len(data), 1)), self.coef_.to_numpy()[None]
+    # What follows serves the package and is not part of the interface.
 
-    def _fit(self, data: ChoiceData) -> Self:
-        """As `fit`, with reservations in `notes_` alone: threads cannot catch warnings safely."""
+    @classmethod
+    def around(cls, model: Model) -> Self:
+        """The fitted estimator that made `model`."""
+        estimator = cls(**model.settings)
+        estimator.model_ = model
+        return estimator
+
+    def estimate(self, data: ChoiceData, bookings: Any = None) -> Model:
+        """The procedure. It changes nothing here, and leaves its reservations in the model's
+        `notes`, since threads cannot catch warnings safely."""
         training = self._begin(data)
         training.diagnose()
-        self._estimate(training)
-        return self._finish(training)
+        return self._finish(training, self._procedure(training))
+
+    def _procedure(self, training: Training) -> Model:
+        raise NotImplementedError
 
     def _begin(self, data: ChoiceData, all_informative: bool = False) -> Training:
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
         require(
             self.penalty == "auto"
             or (isinstance(self.penalty, Real) and 0 <= float(self.penalty) < np.inf),
@@ -182,49 +190,17 @@ class Estimator:
         )
         return Training(data, settings, all_informative)
 
-    def _adopt(self, training: Training, solution: Solution) -> None:
-        self.encoder_ = training.encoder
-        terms = pd.Index(training.encoder.names, name="term")
-        self.coef_ = pd.Series(solution.coef, terms, name="coef")
-        self.penalty_, self.converged_ = solution.ridge.weight, solution.converged
-        self.n_iter_ = solution.iterations
-        self._set_covariance(np.full((len(terms), len(terms)), np.nan), "none")
+    def _finish(self, training: Training, model: Model) -> Model:
+        model = training.described(model)
+        return replace(model, estimator=type(self).__name__, settings=self.get_params())
 
-    def _set_covariance(self, matrix: np.ndarray, kind: str) -> None:
-        self.covariance_ = pd.DataFrame(matrix, self.coef_.index, self.coef_.index)
-        self.covariance_kind_ = kind
-
-    def _finish(self, training: Training) -> Self:
-        data, roles = training.data, training.data.table.roles
-        labeled = data.take(training.labeled)
-        if "log_likelihood_" not in vars(self):
-            each = prediction.log_likelihoods(self, labeled)
-            self.log_likelihood_ = float((each * labeled.weight).sum())
-        self.null_log_likelihood_ = prediction.null_log_likelihood(labeled)
-        self.n_requests_, self.n_labeled_ = len(data), len(labeled)
-        self.input_ = {
-            role: getattr(roles, role) for role in ("request", "alternative", "available")
-        }
-        if hasattr(training, "sgd_settings"):
-            self.step_size_, self.sampling_rate_ = training.sgd_settings
-        self.notes_ = training.notes
-        return self
-
-    def _warn(self) -> Self:
-        for note in self.notes_:
+    def _keep(self, model: Model) -> Self:
+        self.model_ = model
+        for note in model.notes:
             warnings.warn(note, ModelWarning, stacklevel=3)
         return self
 
 
-def require(condition: object, message: str) -> None:
-    if not condition:
-        raise InputError(message)
-
-
-def one_of(name: str, value: object, allowed: Sequence[str]) -> None:
-    require(value in allowed, f'{name} cannot be "{value}". {nearest(str(value), allowed)}')
-
-
-def at_least(name: str, value: Any, least: int) -> None:
-    whole = isinstance(value, Integral) and int(value) >= least
-    require(whole, f"{name} is {value!r}. Give a whole number from {least} up.")
+def _results(model: Model) -> dict[str, Any]:
+    known = {name: getattr(model, name) for name in files.FITTED} | model.details
+    return {f"{name}_": value for name, value in known.items() if value is not None}

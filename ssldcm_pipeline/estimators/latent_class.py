@@ -7,35 +7,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline.choices.data import ChoiceData
-from ssldcm_pipeline.choices.features import feature_values
-from ssldcm_pipeline.estimators.base import Estimator, at_least
+from ssldcm_pipeline.errors import at_least
+from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.segments import FeatureSpace, can_split, one_thread
 from ssldcm_pipeline.estimators.training import Training
 from ssldcm_pipeline.logit.design import Likelihood
 from ssldcm_pipeline.logit.newton import PENALTIES, ROUGH, Ridge, log_evidence, newton
+from ssldcm_pipeline.models.mixture import Component, Gate
+from ssldcm_pipeline.models.model import Model
 
 VARIANCE_FLOOR = 0.05
 """Keeps a class from collapsing onto one value of a count or an indicator."""
 CLASS_COST = 2.0
 """The log evidence that one more class must add."""
-
-
-class Gate(NamedTuple):
-    """A Gaussian mixture with diagonal covariances."""
-
-    weights: np.ndarray
-    means: np.ndarray
-    variances: np.ndarray
-
-    def shares(self, points: np.ndarray) -> np.ndarray:
-        logs = np.column_stack(
-            [
-                np.log(weight) - 0.5 * ((points - mean) ** 2 / spread + np.log(spread)).sum(axis=1)
-                for weight, mean, spread in zip(*self, strict=True)
-            ]
-        )
-        return np.exp(logs - np.logaddexp.reduce(logs, axis=1, keepdims=True))
 
 
 class Classes(NamedTuple):
@@ -59,7 +43,7 @@ class LatentClass(Estimator):
     n_classes: int | None = None
     max_classes: int = 6
 
-    def _estimate(self, training: Training) -> None:
+    def _procedure(self, training: Training) -> Model:
         at_least("max_classes", self.max_classes, 1)
         at_least("n_classes", 1 if self.n_classes is None else self.n_classes, 1)
         space, fits, best = FeatureSpace(training, self.request_features), {}, 0
@@ -74,16 +58,17 @@ class LatentClass(Estimator):
         chosen = fits[best] if best else _fit_classes(space, _mixture(space.points, 1, 0))
         coefs = chosen.coefs if best > 1 else training.baseline.coef[None]
         shares = chosen.gate.shares(space.points)
-        self._adopt(training, replace(training.baseline, coef=shares.mean(axis=0) @ coefs))
-        self.n_classes_, self.shrinkage_ = len(coefs), chosen.shrinkage
-        self.evidence_ = pd.Series({k: fit.evidence for k, fit in fits.items()}, dtype=float)
-        self.segments_, self.segment_coef_ = space.describe(shares, coefs)
-        self.feature_encoder_, (weights, means, variances) = space.encoder, chosen.gate
-        self.gate_ = [weights, space.centre + means * space.scale, variances * space.scale**2]
-
-    def _classes(self, data: ChoiceData) -> tuple[np.ndarray, np.ndarray]:
-        values = feature_values(data, self.feature_encoder_)
-        return Gate(*self.gate_).shares(values), self.segment_coef_.to_numpy()
+        weights, means, variances = chosen.gate
+        gate = [weights, space.centre + means * space.scale, variances * space.scale**2]
+        mean = replace(training.baseline, coef=shares.mean(axis=0) @ coefs)
+        return training.model(
+            mean, mixture=[Component(coefs, 1.0, gate, space.encoder)]
+        ).with_details(
+            n_classes=len(coefs),
+            shrinkage=chosen.shrinkage,
+            evidence=pd.Series({k: fit.evidence for k, fit in fits.items()}, dtype=float),
+            **space.describe(shares, coefs),
+        )
 
 
 def _mixture(points: np.ndarray, count: int, seed: int) -> Gate:

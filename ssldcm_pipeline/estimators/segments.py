@@ -34,14 +34,15 @@ class FeatureSpace:
             kept.append(find(self.points, count, seed))
         return kept[0]
 
-    def describe(self, shares: np.ndarray, coefs: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def describe(self, shares: np.ndarray, coefs: np.ndarray) -> dict[str, pd.DataFrame]:
         """From requests-by-segments memberships: sizes and mean features, and the coefficients."""
         index, sizes = pd.RangeIndex(len(coefs), name="segment"), shares.sum(axis=0)
         means = np.einsum("is,if->sf", shares, self.values) / sizes[:, None]
         counts = {"requests": sizes, "labeled": shares[self.training.labeled].sum(axis=0)}
         profile = pd.DataFrame(means, index, [f"mean {name}" for name in self.encoder.names])
         segments = pd.concat([pd.DataFrame(counts, index), profile], axis=1)
-        return segments, pd.DataFrame(coefs, index, self.training.encoder.names)
+        tastes = pd.DataFrame(coefs, index, self.training.encoder.names)
+        return {"segments": segments, "segment_coef": tastes}
 
 
 def can_split(points: np.ndarray, count: int) -> bool:

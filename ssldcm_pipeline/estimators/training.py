@@ -2,17 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.estimators.designs import design_for, encoder_for, sample_of
 from ssldcm_pipeline.logit.design import Likelihood, Objective, Sample
+from ssldcm_pipeline.logit.family import NO_TEACHER
 from ssldcm_pipeline.logit.inference import collinear_groups
 from ssldcm_pipeline.logit.newton import ROUGH, Ridge, Solution, newton, newton_by_evidence
 from ssldcm_pipeline.logit.sgd import grid_search, sgd
+from ssldcm_pipeline.models.designs import design_for, encoder_for, sample_of
+from ssldcm_pipeline.models.model import Model, null_log_likelihood
 
 Penalty = float | Literal["auto"]
 EXACT = 1e-10
@@ -36,6 +38,7 @@ class Training:
         """`all_informative` says that the unlabeled requests inform the fit too."""
         self.data, self.settings, self.notes = data, settings, list[str]()
         self._inflation = 1.0
+        self.sgd_settings: tuple[float, float] | None = None
         self.encoder = encoder_for(data, settings.formula)
         self.design, self.sample = design_for(data, self.encoder), sample_of(data)
         self.labeled = np.flatnonzero(data.labeled & (self.sample.weight > 0))
@@ -89,6 +92,32 @@ class Training:
         for problem in problems:
             self.note(f"{problem} Meanwhile the penalty alone settles the estimate.")
 
+    def model(self, solution: Solution, **more: Any) -> Model:
+        progress = {"converged": solution.converged, "n_iter": solution.iterations}
+        return Model.of(
+            self.encoder, solution.coef, penalty=solution.ridge.weight, **progress, **more
+        )
+
+    def described(self, model: Model) -> Model:
+        """The model, with how it fits these labels and what was noted on the way."""
+        labeled, roles = self.data.take(self.labeled), self.data.table.roles
+        if self.sgd_settings:
+            model = model.with_details(
+                step_size=self.sgd_settings[0], sampling_rate=self.sgd_settings[1]
+            )
+        fit = model.log_likelihood
+        if fit is None:
+            fit = float((model.log_likelihoods(labeled) * labeled.weight).sum())
+        return replace(
+            model,
+            log_likelihood=fit,
+            null_log_likelihood=null_log_likelihood(labeled),
+            n_requests=len(self.data),
+            n_labeled=len(labeled),
+            input={role: getattr(roles, role) for role in ("request", "alternative", "available")},
+            notes=self.notes,
+        )
+
     @cached_property
     def baseline(self) -> Solution:
         """The fit on real labels alone."""
@@ -137,11 +166,11 @@ class Training:
             # Left tied, distinct rows would be ranked by their order in the input.
             nudge = 1e-9 * np.sin(np.arange(1, len(self.scale) + 1)) / self.scale
             teachers = teachers + nudge
-        teacher = np.where(sample.depth == 0, teacher, -1)
+        teacher = np.where(sample.depth == 0, teacher, NO_TEACHER)
         depth = self._pseudo_depth if hard else 0
         sample = replace(sample, teacher=teacher, teachers=teachers, pseudo_depth=depth)
         likelihood = Likelihood(self.design, sample)
-        if self.settings.solver == "sgd":
+        if self.sgd_settings:
             return sgd(likelihood, near.ridge, *self.sgd_settings, self.settings.seed)
         if warm or not hard:
             return self._checked(newton(likelihood, near.ridge, near.coef, ROUGH))
@@ -174,7 +203,7 @@ class Training:
         """SGD takes its penalty, and the check for separation, from the exact fit."""
         if self.settings.solver == "newton":
             return exact
-        if not hasattr(self, "sgd_settings"):  # searched once, on the first fit
+        if self.sgd_settings is None:  # searched once, on the first fit
             given = self.settings
             self.sgd_settings = grid_search(
                 likelihood, exact.ridge, given.step_size, given.sampling_rate, given.seed

@@ -4,59 +4,25 @@ The block is the unit that threads share, that streams from disk and that lives 
 are added up in order, so a result is the same bits wherever they were evaluated.
 """
 
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from numba.core import event
 
-from ssldcm_pipeline.logit import kernels, parallel
+from ssldcm_pipeline.logit import parallel
+from ssldcm_pipeline.logit.family import NO_TEACHER, Block, Family, Labels, Sums, Wanted
 from ssldcm_pipeline.logit.kernels import Floats, Ints
-
-
-class _Announcer(event.Listener):
-    """Says why the first fit on a machine pauses."""
-
-    def on_start(self, compiling: event.Event) -> None:
-        if compiling.data["dispatcher"] is kernels.accumulate:
-            print("ssldcm: compiling the kernels; this happens once.", file=sys.stderr, flush=True)
-
-    def on_end(self, compiling: event.Event) -> None:
-        return
-
-
-event.register("numba:compile", _Announcer())
-
-
-@dataclass(eq=False)
-class Block:
-    """Consecutive requests. `stored` is their matrix, terms by rows, or its `.npy` file."""
-
-    stored: Floats | Path
-    offsets: Ints
-    rank: Ints
-    """Per row: its place from 1, or 1 for each candidate; 0 for the rest."""
-
-    @property
-    def matrix(self) -> Floats:
-        if isinstance(self.stored, Path):  # mapped only while in use; "c" keeps Numba's one type
-            return np.asarray(np.load(self.stored, mmap_mode="c"))
-        return self.stored
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Block, (self.matrix, self.offsets, self.rank)  # a worker has no access to our disk
+from ssldcm_pipeline.logit.mnl import Multinomial
 
 
 @dataclass(frozen=True)
 class Sample:
     """Requests of a design, in ascending order, and how each enters the likelihood.
 
-    `depth` is the number of ranked rows (1 for a choice), or -1 for candidates. A request of depth
-    0 takes a pseudo-label from row `teacher` of `teachers`: soft if `pseudo_depth` is 0, otherwise
+    `depth` is the number of ranked rows (1 for a choice), or `PARTIAL`. A request of depth 0
+    takes a pseudo-label from row `teacher` of `teachers`: soft if `pseudo_depth` is 0, otherwise
     that many best rows. Pseudo-labels are worked out on the fly, so they are never stored or sent.
     With no teacher either, the request's "score" is the expected value of the chosen row.
     """
@@ -109,6 +75,7 @@ class Design:
     n_terms: int
     keep_alive: object = None
     """The owner of the blocks' files."""
+    family: Family = field(default_factory=Multinomial)
     bounds: Ints = field(init=False)
 
     def __post_init__(self) -> None:
@@ -134,8 +101,7 @@ class Design:
         coef = np.array(coef, dtype=float)
         parts = [(np.empty(0), np.empty(0))]
         for block, local, _ in self.split(requests):
-            rows = int(np.diff(block.offsets)[local].sum())
-            parts.append(kernels.predict(block.matrix, block.offsets, local, coef, rows))
+            parts.append(self.family.predict(block, local, coef))
         utilities, probabilities = zip(*parts, strict=True)
         return np.concatenate(utilities), np.concatenate(probabilities)
 
@@ -146,49 +112,53 @@ class Likelihood:
     def __init__(self, design: Design, sample: Sample) -> None:
         self.design, self.sample = design, sample
         count = len(sample.requests)
-        teacher = np.full(count, -1) if sample.teacher is None else sample.teacher
+        teacher = np.full(count, NO_TEACHER) if sample.teacher is None else sample.teacher
         teachers = np.zeros((0, design.n_terms)) if sample.teachers is None else sample.teachers
         teachers = np.array(teachers, dtype=float, order="C")
         self._tasks = [
             (
                 block,
-                local,
-                sample.depth[span].astype(np.int32),
-                sample.weight[span].astype(float),
-                teacher[span].astype(np.int32),
-                teachers,
-                int(sample.pseudo_depth),
+                Labels(
+                    local,
+                    sample.depth[span].astype(np.int32),
+                    sample.weight[span].astype(float),
+                    teacher[span].astype(np.int32),
+                    teachers,
+                    int(sample.pseudo_depth),
+                ),
             )
             for block, local, span in design.split(sample.requests)
         ]
-        self.rows = sum(int(np.diff(task[0].offsets)[task[1]].sum()) for task in self._tasks)
+        self.rows = sum(block.rows_of(labels.requests) for block, labels in self._tasks)
 
     def __call__(self, coef: Floats, curvature: bool = True) -> Evaluation:
-        return self._pass(coef, 1 + curvature, False)[0]
+        return self._pass(coef, Wanted(curvature=curvature))[0]
 
     def values(self, coef: Floats) -> Floats:
         """The unweighted log-likelihood of each request."""
         return np.concatenate(
-            [np.empty(0), *(part[:, -1] for part in self._pass(coef, 0, True)[1])]
+            [
+                np.empty(0),
+                *(part[:, -1] for part in self._pass(coef, Wanted(False, False, each=True))[1]),
+            ]
         )
 
     def per_request(self, coef: Floats, curvature: bool = False) -> PerRequest:
         """Unweighted scores by request, and the weighted information."""
-        total, parts = self._pass(coef, 1 + curvature, True)
+        total, parts = self._pass(coef, Wanted(curvature=curvature, each=True))
         each = np.concatenate([np.empty((0, len(coef) + 1)), *parts])
         return PerRequest(each[:, :-1], total.information)
 
-    def _pass(self, coef: Floats, derivatives: int, keep: bool) -> tuple[Evaluation, list[Floats]]:
-        terms = self.design.n_terms
-        shared = np.array(coef, dtype=float), derivatives, keep
+    def _pass(self, coef: Floats, wanted: Wanted) -> tuple[Evaluation, list[Floats]]:
+        terms, shared = len(coef), (self.design.family, np.array(coef, dtype=float), wanted)
         results = parallel.run(_evaluate, [(*task, *shared) for task in self._tasks], self.rows)
         value, gradient, lower = 0.0, np.zeros(terms), np.zeros((terms, terms))
         for part_value, part_gradient, part_lower, _ in results:
             value += part_value
             gradient += part_gradient
-            lower += part_lower[:terms, :terms]
+            lower += part_lower
         information = np.where(_lower_triangle(terms), lower, lower.T)
-        return Evaluation(value, gradient, information), [result[3] for result in results]
+        return Evaluation(value, gradient, information), [result.each for result in results]
 
 
 @cache
@@ -196,8 +166,5 @@ def _lower_triangle(size: int) -> np.ndarray:
     return np.tri(size, dtype=bool)
 
 
-def _evaluate(block: Block, requests: Ints, *arguments: Any) -> tuple[Any, ...]:
-    *arguments_, keep = arguments
-    matrix = block.matrix
-    each = np.zeros((len(requests) if keep else 0, len(matrix) + 1))
-    return *kernels.accumulate(matrix, block.offsets, block.rank, requests, *arguments_, each), each
+def _evaluate(block: Block, labels: Labels, family: Family, at: Floats, wanted: Wanted) -> Sums:
+    return family.evaluate(block, labels, at, wanted)

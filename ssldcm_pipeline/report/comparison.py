@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from ssldcm_pipeline.report.wording import ALGORITHMS, MAIN_METRIC, METRICS
+from ssldcm_pipeline.estimators.registry import ALGORITHMS
+from ssldcm_pipeline.report.wording import MAIN_METRIC, METRICS
 
 NOISE = 1e-7
 """A difference this small comes from the solver's tolerance."""

@@ -14,8 +14,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
+from ssldcm_pipeline.estimators.registry import ALGORITHMS
 from ssldcm_pipeline.report.comparison import Scores, paired
-from ssldcm_pipeline.report.wording import ALGORITHMS, MAIN_METRIC, METRICS
+from ssldcm_pipeline.report.wording import MAIN_METRIC, METRICS
 
 _STYLE = {
     "font.size": 9, "axes.titlesize": 10, "axes.titleweight": "bold", "axes.titlelocation": "left",
@@ -51,10 +52,15 @@ def drawing(chart: Chart, size: tuple[float, float] = (4.8, 3.6)) -> Iterator[Ax
 
 
 def _look(algorithm: str, scores: Scores) -> dict[str, Any]:
-    name, colour, marker, _ = ALGORITHMS[algorithm]
+    known = ALGORITHMS[algorithm]
     mark = " †" if algorithm == "bookings" else ""
     dashes = "--" if algorithm not in scores.usable(scores.percents[0]) else "-"
-    return {"label": name + mark, "color": colour, "marker": marker, "linestyle": dashes}
+    return {
+        "label": known.name + mark,
+        "color": known.colour,
+        "marker": known.marker,
+        "linestyle": dashes,
+    }
 
 
 def _logarithmic(axes: Axes, which: str) -> None:

@@ -10,36 +10,35 @@ import jinja2
 import pandas as pd
 
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.estimators.persistence import load
+from ssldcm_pipeline.estimators.registry import ALGORITHMS, load
 from ssldcm_pipeline.report import figures
 from ssldcm_pipeline.report.comparison import Scores
 from ssldcm_pipeline.report.findings import METHODS, TABLE_6, findings
 from ssldcm_pipeline.report.trees import cluster_tree
 from ssldcm_pipeline.report.verdict import verdict
-from ssldcm_pipeline.report.wording import ALGORITHMS, MAIN_METRIC, METRICS
-from ssldcm_pipeline.storage.store import Entry
+from ssldcm_pipeline.report.wording import MAIN_METRIC, METRICS
 from ssldcm_pipeline.storage.writing import read_table
-from ssldcm_pipeline.studies.inputs import read_manifest
-from ssldcm_pipeline.studies.manifest import warnings_of
+from ssldcm_pipeline.studies.record import warnings_of
+from ssldcm_pipeline.studies.results.manifest import read_manifest
+from ssldcm_pipeline.studies.results.versions import versions
 from ssldcm_pipeline.studies.run import Run
 from ssldcm_pipeline.studies.tables import LAYOUTS
-from ssldcm_pipeline.studies.versions import versions
 
 SHOWN_STUDIES = 5
 
 
-def render(run: Run, gathered: Entry, earlier: Sequence[Path]) -> str:
+def render(run: Run, earlier: Sequence[Path]) -> str:
+    gathered = run.get("metrics")
     tables = {name: read_table(gathered.path / f"{name}.parquet") for name in LAYOUTS}
-    fits, model = gathered.info["fits"], load(run.model().path / "model.json")
+    fits, model = gathered.info["fits"], load(run.get("model").path / "model.json")
     simulated = any(fit.get("bookings") == "simulated" for fit in fits)
     scores = {
         protocol: Scores.of(protocol, tables["metrics"], tables["timings"], simulated)
         for protocol in tables["metrics"]["protocol"].unique()
     }
-    protocols = run.study.active_protocols
     values = (
-        read_table(run.value_of_time().path / "value_of_time.parquet")
-        if "dominance" in protocols
+        read_table(run.get("value_of_time").path / "value_of_time.parquet")
+        if "value_of_time" in run.steps
         else None
     )
     final = tables["coefficients"].query("protocol == 'final'").set_index("term")
@@ -61,18 +60,18 @@ def render(run: Run, gathered: Entry, earlier: Sequence[Path]) -> str:
     return environment.get_template("page.html").render(
         run=run,
         study=run.study,
-        offers=run.offers().info,
+        offers=run.get("offers").info,
         model=model,
         scores=scores,
         verdict=verdict(
             scores,
-            run.folds().info.get("skipped") if "choices" in protocols else None,
+            _info(run, "folds").get("skipped"),
             "bookings" in model.chosen_,
         ),
-        folds=run.folds().info if "choices" in scores else None,
+        folds=_info(run, "folds"),
         charts=_charts(scores, tables["calibration"], values),
         trees=_trees(run, fits),
-        rule=run.rule().info if run.study.kind == "airline" else None,
+        rule=_info(run, "dominance_labels"),
         values=values,
         findings=findings(scores, values),
         optimistic=_best_on_test(tables["variants"], tables["metrics"]),
@@ -82,12 +81,18 @@ def render(run: Run, gathered: Entry, earlier: Sequence[Path]) -> str:
         classes=model.members_.get("latent_class"),
         history=_history(earlier),
         skipped={
-            ALGORITHMS[fit["algorithm"]].name: fit["skipped"] for fit in fits if "skipped" in fit
+            ALGORITHMS[fit["algorithm"]].name: fit["skipped"]
+            for fit in fits
+            if "skipped" in fit and fit["protocol"] == "choices"
         },
         warnings=warnings_of(run),
         fold_notes=_fold_notes(run, fits),
         versions=versions(),
     )
+
+
+def _info(run: Run, step: str) -> dict[str, Any]:
+    return run.get(step).info if step in run.steps else {}
 
 
 def _number(value: float, digits: int | None = None, signed: bool = False) -> str:
@@ -136,9 +141,7 @@ def _charts(
 
 def _trees(run: Run, fits: list[dict[str, Any]]) -> list[tuple[figures.Chart, Any]]:
     grown = [f["algorithm"] for f in fits if f["protocol"] == "dominance" and "skipped" not in f]
-    models = {
-        n: load(run.fit("dominance", n, 100).path / "model.json") for n in grown if "xcl" in n
-    }
+    models = {n: load(run.get(f"dominance/{n}").path / "model.json") for n in grown if "xcl" in n}
     return [
         (cluster_tree(model, f"Clusters of {ALGORITHMS[n].name}"), model)
         for n, model in models.items()
@@ -174,7 +177,7 @@ def _history(earlier: Sequence[Path]) -> list[dict[str, Any]]:
 def _fold_notes(run: Run, fits: list[dict[str, Any]]) -> dict[str, str]:
     """Each warning once, with the fits that gave it."""
     places: dict[str, dict[str, None]] = defaultdict(dict)
-    for note in run.ranks().info["notes"] if "ranked" in run.study.active_protocols else ():
+    for note in _info(run, "ranks").get("notes", []):
         places[note]["the batches' MNLs"] = None
     for fit in fits:
         for note in fit.get("notes", []):

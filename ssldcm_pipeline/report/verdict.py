@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from ssldcm_pipeline.estimators.registry import ALGORITHMS
 from ssldcm_pipeline.report.comparison import Interval, Scores
-from ssldcm_pipeline.report.wording import ALGORITHMS
 
 
 class Verdict(NamedTuple):

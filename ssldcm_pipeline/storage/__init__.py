@@ -1,1 +1,1 @@
-"""Reading users' files and writing ours. Knows nothing of choices or models."""
+"""Our own files and memory: whole writes, scratch folders, the budget and DuckDB."""

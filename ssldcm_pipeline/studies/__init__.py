@@ -1,1 +1,1 @@
-"""Study files, protocols, metrics and samples: all that a study does, without Dagster."""
+"""Studies: from files to published results, in steps that are stored. No Dagster."""

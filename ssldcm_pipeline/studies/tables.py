@@ -1,15 +1,16 @@
 """The tables of a study's results, gathered from the fits that match its current inputs."""
 
+from collections.abc import Iterator
+from itertools import groupby
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from ssldcm_pipeline.estimators.persistence import load
-from ssldcm_pipeline.storage.store import Entry, fingerprint
+from ssldcm_pipeline.models.files import load
 from ssldcm_pipeline.storage.writing import read_table, write_csv
-from ssldcm_pipeline.studies.fitting import RECORD
-from ssldcm_pipeline.studies.run import Run
+from ssldcm_pipeline.studies.protocols.fitting import RECORD
+from ssldcm_pipeline.studies.results.store import Entry
+from ssldcm_pipeline.studies.run import Info, Run
 
 FIT = ["protocol", "algorithm", "label_percent"]
 LAYOUTS = {
@@ -23,41 +24,38 @@ LAYOUTS = {
 PUBLISHED = ("metrics", "variants", "timings", "coefficients")
 
 
-def gather(run: Run) -> Entry:
-    """Each table as Parquet, and those `PUBLISHED` as CSV too.
-
-    A protocol with no fit at all is run first: "Materialize all" from a study's files does not
-    reach the assets that are partitioned by percentage.
-    """
-    started = {protocol for protocol, *_ in run.fits_present()}
-    for protocol in run.study.active_protocols:
-        if protocol not in started:
-            run.fit_all(protocol)
-    model, fits = run.model(), list(run.fits_present())
-
-    def build(folder: Path) -> dict[str, Any]:
-        parts = [
-            read_table(entry.path / "results.parquet").assign(**dict(zip(FIT, key, strict=True)))
-            for *key, entry in fits
-            if "skipped" not in entry.info
+def _fits(run: Run) -> Iterator[tuple[str, str, int, Entry]]:
+    """By protocol, percentage and algorithm. A fit with no percentage counts as 100."""
+    names = [name for name in run.steps["metrics"].needs if "/" in name]
+    for protocol, own in groupby(names, lambda name: name.partition("/")[0]):
+        found = [
+            (int(*p or [100]), name, run.get(name, *p)) for name in own for p in run.parts(name)
         ]
-        everything = pd.concat(parts) if parts else pd.DataFrame(columns=[*RECORD, *FIT])
-        for name, layout in LAYOUTS.items():
-            table = everything.loc[everything["table"] == name, [*FIT, "fold", *layout]]
-            table = table.rename(columns=layout)
-            if name == "coefficients":
-                table = pd.concat([final_coefficients(model), table])
-            if name == "metrics":  # a fold with no purchase has no position to measure
-                table = table.dropna()
-            table.to_parquet(folder / f"{name}.parquet", index=False)
-            if name in PUBLISHED:
-                write_csv(folder / f"{name}.csv", table)
-        listed = [dict(zip(FIT, key, strict=True)) | entry.info for *key, entry in fits]
-        return {"fits": listed, "metrics": int((everything["table"] == "metrics").sum())}
+        for percent, name, entry in sorted(found, key=lambda fit: fit[0]):
+            yield protocol, name.partition("/")[2], percent, entry
 
-    names = [(percent, entry.path.name) for *_, percent, entry in fits]
-    key = f"tables-{fingerprint(model.path.name, names)}"
-    return run.store.get(key, build, "gathered the metrics")
+
+def write(run: Run, folder: Path) -> Info:
+    """Each table as Parquet, and those `PUBLISHED` as CSV too."""
+    model, fits = run.get("model"), list(_fits(run))
+    parts = [
+        read_table(entry.path / "results.parquet").assign(**dict(zip(FIT, key, strict=True)))
+        for *key, entry in fits
+        if "skipped" not in entry.info
+    ]
+    everything = pd.concat(parts) if parts else pd.DataFrame(columns=[*RECORD, *FIT])
+    for name, layout in LAYOUTS.items():
+        table = everything.loc[everything["table"] == name, [*FIT, "fold", *layout]]
+        table = table.rename(columns=layout)
+        if name == "coefficients":
+            table = pd.concat([final_coefficients(model), table])
+        if name == "metrics":  # a fold with no purchase has no position to measure
+            table = table.dropna()
+        table.to_parquet(folder / f"{name}.parquet", index=False)
+        if name in PUBLISHED:
+            write_csv(folder / f"{name}.csv", table)
+    listed = [dict(zip(FIT, key, strict=True)) | entry.info for *key, entry in fits]
+    return {"fits": listed, "metrics": int((everything["table"] == "metrics").sum())}
 
 
 def final_coefficients(entry: Entry) -> pd.DataFrame:
@@ -66,9 +64,9 @@ def final_coefficients(entry: Entry) -> pd.DataFrame:
     Where Auto chose just that logit, its intervals are the model's, given the choice.
     """
     model, plain = (load(entry.path / f"{name}.json") for name in ("model", "logit"))
-    same = list(model.chosen_) == [entry.info["logit"]] and not hasattr(model, "bootstrap_coef_")
+    same = list(model.details["chosen"]) == [entry.info["logit"]] and model.bootstrap_coef is None
     parts = [
-        pd.DataFrame({"estimate": fit.coef_, "std_error": fit.std_errors_})
+        pd.DataFrame({"estimate": fit.coef, "std_error": fit.std_errors})
         .join(fit.conf_int())
         .reset_index()
         .assign(protocol="final", algorithm=name, label_percent=100, fold=0)

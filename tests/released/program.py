@@ -116,10 +116,15 @@ def read_data(folder):
         "csv": long(folder / "offers.csv", "search", "booked", memory="1kB", **READING),
         "xlsx": long(folder / "offers.xlsx", "search", "booked", sheet="log", header_line=1),
         "wide": from_wide(
-            source=wide.reset_index(), choice="booked", alternatives=list("abc"), request="search",
-            alternative="room", fill_value=0, **roles,
+            source=wide.reset_index(),
+            choice="booked",
+            alternatives=list("abc"),
+            request="search",
+            alternative="room",
+            fill_value=0,
+            **roles,
         ),
-    }  # fmt: skip
+    }
     found["subset"] = found["frame"].subset(requests=np.arange(120) < 60)
     found["hidden"] = found["frame"].hide_labels(requests=np.arange(120) < 60)
     syntax = (
@@ -148,7 +153,10 @@ def fit_models(folder):
         "robust": (dcm.Logit(FORMULA, covariance="robust", penalty="auto"), ""),
         "clustered": (dcm.Logit(FORMULA, cluster="person"), ""),
         "sgd": (dcm.Logit(FORMULA, **sgd), "step_size_ sampling_rate_"),
-        "em": (dcm.EM(FORMULA, beta=[0.1, 0.5], tol=0.05, max_iter=9, **hard), "beta_ variant_coef_"),
+        "em": (
+            dcm.EM(FORMULA, beta=[0.1, 0.5], tol=0.05, max_iter=9, **hard),
+            "beta_ variant_coef_",
+        ),
         "cl": (dcm.ClusterLabel(FORMULA, n_clusters=[2, 3], min_labels=8, **features), SEGMENTS),
         "xcl1": (dcm.XCL1(FORMULA, **tree, **hard), f"{SEGMENTS} splits_"),
         "xcl2": (dcm.XCL2(FORMULA, **tree), f"{SEGMENTS} splits_"),
@@ -156,11 +164,14 @@ def fit_models(folder):
             dcm.LatentClass(FORMULA, n_classes=2, max_classes=3, **features),
             "n_classes_ shrinkage_ evidence_ segments_ segment_coef_",
         ),
-        "all": (dcm.BookingsLogit(FORMULA, coverage="all", count="n"), "informed_terms_ agreement_"),
+        "all": (
+            dcm.BookingsLogit(FORMULA, coverage="all", count="n"),
+            "informed_terms_ agreement_",
+        ),
         "sample": (dcm.BookingsLogit(FORMULA, coverage="sample"), "agreement_"),
         "auto": (dcm.Auto(FORMULA, folds=3, **features), "chosen_ explanation_ validation_"),
         "informed": (dcm.Auto(FORMULA, coverage="sample", count="n"), "chosen_ validation_"),
-    }  # fmt: skip
+    }
     found, few = {}, data.subset(data.request_ids < 2)
     for name, (model, own) in models.items():
         more = {"bookings": sold(table)} if name in ("all", "sample", "informed") else {}
@@ -170,10 +181,20 @@ def fit_models(folder):
         loaded = dcm.load(path=folder / "model.json")
         found[name] = {key: getattr(model, key) for key in f"{SHARED} {own}".split()} | {
             "loaded": [type(loaded).__name__, loaded.formula, loaded.predict(data=few)],
-            "members": {n: [type(m).__name__, m.coef_] for n, m in getattr(loaded, "members_", {}).items()},
-            "summary": [model.summary().statistics, model.summary().table, model.conf_int(level=0.9)],
-            "answers": [model.predict_proba(data=few), model.score(data=data), model.shares(data=data)],
-        }  # fmt: skip
+            "members": {
+                n: [type(m).__name__, m.coef_] for n, m in getattr(loaded, "members_", {}).items()
+            },
+            "summary": [
+                model.summary().statistics,
+                model.summary().table,
+                model.conf_int(level=0.9),
+            ],
+            "answers": [
+                model.predict_proba(data=few),
+                model.score(data=data),
+                model.shares(data=data),
+            ],
+        }
     model = models["logit"][0]
     found["effects"] = [
         str(model.summary()).split("\n\n")[:2],
@@ -224,12 +245,18 @@ def list_names(folder):
     found = {
         "library": dcm.__all__,
         "assets": [key.to_user_string() for key in graph.get_all_asset_keys()],
-        "groups": [f"{k.to_user_string()} {graph.get(k).group_name}" for k in graph.get_all_asset_keys()],
+        "groups": [
+            f"{k.to_user_string()} {graph.get(k).group_name}" for k in graph.get_all_asset_keys()
+        ],
         "checks": [key.to_user_string() for key in graph.asset_check_keys],
         "automation": [each.name for each in (*defs.jobs, *defs.sensors, *defs.schedules)],
-        "resources": [f"{key} {name}" for key, r in defs.resources.items() for name in type(r).model_fields],
-        "flags": [f"{n} {flag}" for n, c in main.commands.items() for p in c.params for flag in p.opts],
-    }  # fmt: skip
+        "resources": [
+            f"{key} {name}" for key, r in defs.resources.items() for name in type(r).model_fields
+        ],
+        "flags": [
+            f"{n} {flag}" for n, c in main.commands.items() for p in c.params for flag in p.opts
+        ],
+    }
     return {name: sorted(names) for name, names in found.items()}
 
 

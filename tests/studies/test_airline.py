@@ -12,7 +12,7 @@ import pytest
 from helpers import ROOT, finish, start, table_of
 
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.studies import airline_sample
+from ssldcm_pipeline.studies.domains import airline_sample
 
 HEADER = (
     "request_id,itinerary_id,searched_at,requested_departure_1,departure_1,fare,booked,currency"
@@ -41,20 +41,26 @@ def logs(folder, **files):
 
 def test_the_rule_on_cases_worked_by_hand(tmp_path):
     run = logs(tmp_path, cases=CASES)
-    assert dict(table_of(run.rule(), "labels").to_numpy()) == {
+    assert dict(table_of(run.get("dominance_labels"), "labels").to_numpy()) == {
         "plain": "a",
         "midnight": "b",
         "no wish": "b",
     }
-    assert run.rule().info == {"labeled": 3, "tied": 1, "open": 1, "checked": 2, "agreed": 1}
-    data = run._ruled.data
+    assert run.get("dominance_labels").info == {
+        "labeled": 3,
+        "tied": 1,
+        "open": 1,
+        "checked": 2,
+        "agreed": 1,
+    }
+    data = run.value("dominance_labels").data
     marked = data.to_frame()[data.table.rank == 1].groupby("_request")["_alternative"].sum()
     assert marked["plain"] == "b"  # the real booking outranks the rule
     assert marked["tied"] == "ab" and data.depth[data.request_ids == "tied"] == -1
 
 
 def test_table_7_features(tmp_path):
-    rows = table_of(logs(tmp_path, cases=CASES).offers(), "offers").groupby("_request").last()
+    rows = table_of(logs(tmp_path, cases=CASES).get("offers"), "offers").groupby("_request").last()
     assert dict(rows["advance"]) == {
         "open": "rush",
         "plain": "late",
@@ -82,9 +88,9 @@ def test_the_rule_agrees_with_pandas_on_round_trips(airline_file, tmp_path):
         "request_id", keep=False
     )
     run = start("airline", tmp_path, airline_file)
-    found = table_of(run.rule(), "labels").astype({"itinerary_id": int})
+    found = table_of(run.get("dominance_labels"), "labels").astype({"itinerary_id": int})
     assert dict(found.to_numpy()) == dict(expected[["request_id", "itinerary_id"]].to_numpy())
-    stays = table_of(run.offers(), "offers").groupby("stay")["stay_days"].agg(["min", "max"])
+    stays = table_of(run.get("offers"), "offers").groupby("stay")["stay_days"].agg(["min", "max"])
     assert (stays["max"]["0-3 days"], *stays.loc["4-6 days"], stays["min"]["7+ days"]) == (
         3,
         4,
@@ -98,7 +104,7 @@ def test_every_format_gives_the_same_offers(name, tmp_path):
     tables = []
     for file in ("log.csv", name):
         airline_sample.write(tmp_path / file, 15)
-        entry = start("airline", tmp_path / "out", tmp_path / file).offers()
+        entry = start("airline", tmp_path / "out", tmp_path / file).get("offers")
         tables.append(table_of(entry, "offers").drop(columns=["_file", "_line"]))
     pd.testing.assert_frame_equal(*tables)
 
@@ -111,7 +117,7 @@ def test_deliveries_count_once_and_shared_ids_stay_apart(tmp_path):
         b=plain.replace(",1,USD", ",0,USD"),
         c=plain.replace("150", "151"),
     )
-    table, set_aside = (table_of(run.offers(), name) for name in ("offers", "set_aside"))
+    table, set_aside = (table_of(run.get("offers"), name) for name in ("offers", "set_aside"))
     assert sorted(set(table["_request"]) - {"open", "tied", "midnight", "no wish"}) == [
         "plain [a.csv]",
         "plain [c.csv]",
@@ -128,19 +134,19 @@ def test_a_broken_log_and_mixed_currencies_are_named_and_block_nothing(tmp_path)
     page = (finish(run) / "report.html").read_text()
     assert "mixed currencies (EUR and USD) (first: request plain" in page
     assert "broken.csv" in page and "call us" in page and "line 8" in page
-    assert run.offers().info["requests"] == 4
+    assert run.get("offers").info["requests"] == 4
     assert "call us" in (tmp_path / "logs/broken.csv").read_text()
 
 
 def test_with_no_sound_log_the_error_is_the_logs_own(tmp_path):
     with pytest.raises(InputError, match=r'only.csv: "fare" is negative.*line 2'):
-        logs(tmp_path, only=CASES.replace("100", "-100")).offers()
+        logs(tmp_path, only=CASES.replace("100", "-100")).get("offers")
 
 
 def test_adding_a_log_ingests_only_that_log(tmp_path):
-    logs(tmp_path, first=CASES).offers()
+    logs(tmp_path, first=CASES).get("offers")
     run = logs(tmp_path, second=CASES.replace("2026-03-01", "2026-02-01"))
-    assert [run.ingested(source).reused for source in run.inputs.files] == [True, False]
+    assert [run.get("files", source.name).reused for source in run.inputs.files] == [True, False]
 
 
 def vendor_offers(folder, *responses):
@@ -150,7 +156,7 @@ def vendor_offers(folder, *responses):
         for n, r in enumerate(responses)
     )
     (folder / "vendor.jsonl.gz").write_bytes(gzip.compress("\n".join(lines).encode()))
-    entry = start("airline", folder / "out", folder / "vendor.jsonl.gz").offers()
+    entry = start("airline", folder / "out", folder / "vendor.jsonl.gz").get("offers")
     return table_of(entry, "offers"), table_of(entry, "set_aside")
 
 
@@ -229,8 +235,8 @@ def test_bookings_recover_the_value_of_time_that_the_rule_cannot(tmp_path):
     run = start(
         "airline", tmp_path / "out", tmp_path / "log.parquet", bookings=bookings, algorithms=[]
     )
-    values = table_of(run.value_of_time(), "value_of_time")
-    assert run.rule().info["labeled"] / 700 == pytest.approx(1 / 11, abs=0.03)
+    values = table_of(run.get("value_of_time"), "value_of_time")
+    assert run.get("dominance_labels").info["labeled"] / 700 == pytest.approx(1 / 11, abs=0.03)
     np.testing.assert_allclose(values.query("identified")["value"], [40, 25], rtol=0.2)
     by_rule = values.query("source == 'rule' and gaps == 'absolute' and leg == 1")
     assert by_rule["value"].max() > 2 * by_rule["value"].min() and not by_rule["identified"].any()
@@ -240,8 +246,10 @@ def test_the_boeing_example(real_data, tmp_path):
     survey = real_data / "airline/boeing_survey.csv"
     subprocess.run([sys.executable, ROOT / "examples/boeing.py", survey, tmp_path], check=True)
     run = start("airline", tmp_path / "out", tmp_path / "log.csv")
-    rule = run.rule().info
-    assert run.offers().info["requests"] == (pd.read_csv(survey)["q12_IdealDepTime"] >= 0).sum()
+    rule = run.get("dominance_labels").info
+    assert (
+        run.get("offers").info["requests"] == (pd.read_csv(survey)["q12_IdealDepTime"] >= 0).sum()
+    )
     assert rule["agreed"] / rule["checked"] == pytest.approx(0.74, abs=0.005)
 
 
@@ -250,7 +258,7 @@ def test_a_few_bookings_do_not_displace_the_rule(airline_file, tmp_path):
     run = start(
         "airline", tmp_path / "out", airline_file, bookings={"path": str(tmp_path / "one.csv")}
     )
-    assert any("rests on the dominance rule" in note for note in run.model().info["notes"])
+    assert any("rests on the dominance rule" in note for note in run.get("model").info["notes"])
 
 
 def test_a_known_carrier_gives_candidates_even_in_a_second_delivery(tmp_path):
@@ -261,7 +269,7 @@ def test_a_known_carrier_gives_candidates_even_in_a_second_delivery(tmp_path):
     )
     log.to_csv(tmp_path / "1.csv", index=False)
     log.assign(booked_carrier="x").to_csv(tmp_path / "2.csv", index=False)
-    entry = start("airline", tmp_path / "out", tmp_path / "*.csv").offers()
+    entry = start("airline", tmp_path / "out", tmp_path / "*.csv").get("offers")
     assert list(table_of(entry, "offers")["_candidate"]) == [True, True, False]
 
 

@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import finish, start, table_of
+from helpers import PAPER, finish, start, table_of
 
 import ssldcm_pipeline as dcm
-from ssldcm_pipeline.studies import hotel_sample
-from ssldcm_pipeline.studies.fitting import estimator, fit_all
-from ssldcm_pipeline.studies.offers import relabeled
-from ssldcm_pipeline.studies.spec import PAPER
+from ssldcm_pipeline.studies.domains import hotel_sample
+from ssldcm_pipeline.studies.ingest.offers import relabeled
+from ssldcm_pipeline.studies.protocols.fitting import estimator, fit_all
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +19,7 @@ def run(hotel_file, tmp_path_factory):
 
 
 def test_the_public_files_are_accounted_for(real_data, tmp_path, hotel_file):
-    entry = start("hotel", tmp_path, real_data / "hotel").offers()
+    entry = start("hotel", tmp_path, real_data / "hotel").get("offers")
     assert [(f["rows"], f["rows"] - f["used"]) for f in entry.info["files"]] == [
         (8246, 0),
         (12856, 92),
@@ -53,15 +52,17 @@ def test_new_wordings_are_aligned_by_rule(tmp_path):
         tmp_path / "h.csv", index=False
     )
     run = start("hotel", tmp_path / "out", tmp_path / "h.csv")
-    found = table_of(run.offers(), "offers")
+    found = table_of(run.get("offers"), "offers")
     assert [tuple(found["room"]), tuple(found["rate"])] == expected
-    assert set(found["check_in_day"]) == {7} and "Yurt" in run.offers().info["notes"][0]
-    assert "income:suite" in run.features.formula
+    assert set(found["check_in_day"]) == {7} and "Yurt" in run.get("offers").info["notes"][0]
+    assert "income:suite" in run.value("features").formula
 
 
 def test_the_sample_has_its_planted_tastes(tmp_path):
     hotel_sample.write(tmp_path / "h.parquet", 2500)
-    table = table_of(start("hotel", tmp_path / "out", tmp_path / "h.parquet").offers(), "offers")
+    table = table_of(
+        start("hotel", tmp_path / "out", tmp_path / "h.parquet").get("offers"), "offers"
+    )
     for name, rows in zip(
         hotel_sample.TASTES, (table.query(q) for q in ("party == 1", "party > 1")), strict=True
     ):
@@ -74,13 +75,13 @@ def test_the_sample_has_its_planted_tastes(tmp_path):
 
 
 def test_batches_ranks_and_nesting(run):
-    ranked, ranks = run._ranked, table_of(run.ranks(), "ranks")
+    ranked, ranks = run.value("ranks"), table_of(run.get("ranks"), "ranks")
     assert list(np.bincount(ranked.batch)[1:]) == [20] * 10
     assert ranks.query("batch > 6")["rank"].isna().all()
-    own = run.data.without_partial_labels().subset(ranked.batch == 2)
-    model = dcm.Logit(run.features.formula, penalty="auto")._fit(own)
+    own = run.value("offers").without_partial_labels().subset(ranked.batch == 2)
+    model = dcm.Logit(run.value("features").formula, penalty="auto").estimate(own)
     second = (
-        ranks.assign(p=model.predict_proba(run.data))
+        ranks.assign(p=model.predict_proba(run.value("offers")))
         .query("batch == 2")
         .sort_values(["request", "rank"])
     )
@@ -94,8 +95,10 @@ def test_batches_ranks_and_nesting(run):
 
 @pytest.mark.parametrize("algorithm", PAPER)
 def test_test_and_hidden_ranks_do_not_leak(run, algorithm):
-    ranked = run._ranked
-    model = estimator(algorithm, run.study, run.features.formula, run.features.request_features)
+    ranked = run.value("ranks")
+    model = estimator(
+        algorithm, run.study, run.value("features").formula, run.value("features").request_features
+    )
     job, data = ranked.jobs(model, 30)[4], ranked.data
     secret = np.repeat((job.hidden | ~job.seen) & data.labeled, data.sizes)
     upside_down = np.where(
@@ -106,7 +109,7 @@ def test_test_and_hidden_ranks_do_not_leak(run, algorithm):
         fit_all(labels, [replace(job)])
         for labels in (data, relabeled(data, upside_down, data.depth))
     )
-    assert list(honest.coef_) == list(tampered.coef_)
+    assert list(honest.coef) == list(tampered.coef)
 
 
 def test_threads_and_row_order_change_no_byte(hotel_file, tmp_path, monkeypatch):

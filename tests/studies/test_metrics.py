@@ -8,7 +8,7 @@ from scipy import stats
 
 import ssldcm_pipeline as dcm
 from ssldcm_pipeline.report.comparison import paired
-from ssldcm_pipeline.studies import metrics
+from ssldcm_pipeline.studies.protocols import metrics
 
 
 @pytest.mark.parametrize(("weights", "expected"), [([4, 5, 1], 1 / 3), ([5, 3, 2], 0.3)])

@@ -1,5 +1,7 @@
 """Study files, the choices protocol, and what is recomputed when something changes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,11 +9,11 @@ from helpers import choices, finish, offers, own_study, start, table_of, unmatch
 
 import ssldcm_pipeline as dcm
 from ssldcm_pipeline.studies import run as runs
-from ssldcm_pipeline.studies import tables
-from ssldcm_pipeline.studies.fitting import estimator, fit_all
-from ssldcm_pipeline.studies.hidden_labels import Folds
-from ssldcm_pipeline.studies.offers import relabeled
-from ssldcm_pipeline.studies.spec import ALGORITHMS, load_study
+from ssldcm_pipeline.studies.ingest.offers import relabeled
+from ssldcm_pipeline.studies.protocols.choices import Folds
+from ssldcm_pipeline.studies.protocols.fitting import estimator, fit_all
+from ssldcm_pipeline.studies.settings import OFFERED
+from ssldcm_pipeline.studies.study import load_study
 
 TABLE = offers(300, labeled=0.7).assign(customer=lambda t: t["search"] // 4)
 COLUMNS = {"request": "search", "alternative": "offer", "choice": "booked"}
@@ -42,7 +44,7 @@ def test_mistakes_in_a_study_file(data, tmp_path, old, new, message):
     path = write_study(tmp_path)
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(dcm.InputError, match=message):
-        start(path, tmp_path / "out").offers()
+        start(path, tmp_path / "out").get("offers")
 
 
 def test_a_study_file_saved_by_notepad(tmp_path):
@@ -54,7 +56,7 @@ def test_a_study_file_saved_by_notepad(tmp_path):
 def test_folds_keep_customers_together_and_percentages_nest(data, tmp_path):
     folds = start(
         own_study(data, columns=COLUMNS | {"customer": "customer"}), tmp_path / "out"
-    )._folds
+    ).value("folds")
     assert (
         pd.Series(folds.fold).groupby(folds.data.request_ids.astype(int) // 4).nunique().max() == 1
     )
@@ -67,7 +69,7 @@ def test_folds_keep_customers_together_and_percentages_nest(data, tmp_path):
     )
 
 
-@pytest.mark.parametrize("algorithm", [name for name in ALGORITHMS if name != "partial"])
+@pytest.mark.parametrize("algorithm", [name for name in OFFERED if name != "partial"])
 def test_test_and_hidden_choices_do_not_leak(data, algorithm):
     """Simulated bookings and the ceiling are meant to know the hidden choices, and no more."""
     honest = choices(TABLE)
@@ -80,7 +82,7 @@ def test_test_and_hidden_choices_do_not_leak(data, algorithm):
     model, fits = estimator(algorithm, own_study(data), "price + quality", ["u", "v"]), []
     for labels in (honest, tampered):
         job = Folds.deal(labels, 3, 0, False, None).jobs(algorithm, model, percent, None, "")[0]
-        fits.append(list(fit_all(labels, [job])[0][0].coef_))
+        fits.append(list(fit_all(labels, [job])[0][0].coef))
     assert fits[0] == fits[1]
 
 
@@ -89,7 +91,7 @@ def test_a_folds_score_is_the_librarys(data, tmp_path):
     metrics = pd.read_csv(finish(run) / "metrics.csv").query(
         "fold == 1 and metric == 'log_likelihood'"
     )
-    tested = table_of(run.folds(), "folds").query("fold == 1")["request"].astype(int)
+    tested = table_of(run.get("folds"), "folds").query("fold == 1")["request"].astype(int)
     held_out = TABLE["search"].isin(tested)
     model = dcm.Logit("price + quality", penalty="auto").fit(choices(TABLE[~held_out]))
     scores = metrics.set_index("algorithm")["value"]
@@ -133,15 +135,22 @@ def rebuilt(run):
 
 def test_only_what_depends_on_a_change_is_recomputed(data, tmp_path, monkeypatch):
     study, out = own_study(data), tmp_path / "out"
-    assert {"file", "offers", "model"} < rebuilt(start(study, out))
+    assert {"files", "offers", "model"} < rebuilt(start(study, out))
     assert rebuilt(start(study, out)) == set()
-    fits = {"folds", "choices-baseline-20", "choices-em-20", "tables", "report"}
+    fits = {"folds", "choices-baseline-20", "choices-em-20", "metrics", "report"}
     assert rebuilt(start(study, out, folds=4)) == fits
     original = runs.code_hash
     monkeypatch.setattr(
         runs, "code_hash", lambda parts: original(parts) + "edited" * ("logit" in parts)
     )
-    assert rebuilt(start(study, out)) == fits | {"model"}
+    assert rebuilt(start(study, out)) == fits | {"model", "features", "bookings"}
+
+
+def test_a_step_cannot_read_what_it_does_not_declare(data, tmp_path):
+    run = start(own_study(data), tmp_path / "out")
+    run.steps["model"] = replace(run.steps["model"], needs=("features",))
+    with pytest.raises(RuntimeError, match="model reads bookings"):
+        run.get("model")
 
 
 def test_a_report_covers_the_percentages_that_match_its_inputs(data, tmp_path):
@@ -158,13 +167,13 @@ def test_a_report_covers_the_percentages_that_match_its_inputs(data, tmp_path):
 
 
 def test_metrics_asked_for_first_run_the_protocol(data, tmp_path):
-    gathered = tables.gather(start(own_study(data), tmp_path / "out"))
+    gathered = start(own_study(data), tmp_path / "out").get("metrics")
     assert set(table_of(gathered, "metrics")["algorithm"]) == {"baseline", "em"}
 
 
 def test_a_slow_run_on_old_inputs_does_not_replace_newer_results(data, tmp_path):
     slow = start(own_study(data), tmp_path / "out")
-    slow.offers()
+    slow.get("offers")
     TABLE.query("search < 250").to_csv(data, index=False)
     finish(start(own_study(data), tmp_path / "out"))
     assert dcm.load(finish(slow) / "model.json").n_requests_ == 250
@@ -176,7 +185,7 @@ def test_two_waves_of_one_design_are_not_taken_for_one(tmp_path):
         rows.to_csv(tmp_path / f"{name}.csv", index=False)
     settings = {"columns": {"choice": "pick"}, "wide": {"alternatives": ["a", "b"]}}
     study = own_study(tmp_path / "*.csv", formula="price", **settings)
-    assert start(study, tmp_path / "out").offers().info["requests"] == 6
+    assert start(study, tmp_path / "out").get("offers").info["requests"] == 6
 
 
 def test_a_category_is_one_level_however_each_file_types_it(tmp_path):
@@ -186,4 +195,4 @@ def test_a_category_is_one_level_however_each_file_types_it(tmp_path):
             k=np.resize(list(kinds), len(table)), meal=np.resize(meals, len(table))
         ).to_csv(tmp_path / f"{n}.csv", index=False)
     run = start(own_study(tmp_path / "*.csv", formula="C(k) + C(meal)"), tmp_path / "out")
-    assert len(run.terms().info["terms"]) == 4 + 2
+    assert len(run.get("features").info["terms"]) == 4 + 2

@@ -1,0 +1,1 @@
+"""What a model answers: willingness to pay, shares, what-ifs and elasticities."""

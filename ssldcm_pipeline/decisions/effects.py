@@ -1,0 +1,75 @@
+"""How demand divides, and how it moves: shares, what-ifs and elasticities."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.choices.categories import Categories, level_key, level_order
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.models.designs import table_of
+from ssldcm_pipeline.models.model import Model
+
+STEP = 1e-5
+"""The relative step of the central differences, which follow any transform or mixture."""
+
+
+def _groups(data: ChoiceData, by: str | None) -> pd.Categorical:
+    by = by or table_of(data).roles.alternative
+    if by is None:
+        raise InputError('Name the column whose values get a share, as in by="carrier".')
+    values = Categories.of(data.column(by))
+    if values.codes.min() < 0:
+        raise InputError(f'{data.table.rows.source}: "{by}" has empty cells. Fill them in.')
+    levels = sorted({level_key(text): text for text in values.labels}.values(), key=level_order)
+    return pd.Categorical.from_codes(values.positions(levels), pd.Index(levels, name=by))
+
+
+def shares(model: Model, data: ChoiceData, by: str | None) -> pd.Series:
+    groups = _groups(data, by)
+    demand = model.probabilities(data) * np.repeat(data.weight, data.sizes)
+    totals = np.bincount(groups.codes, demand) / data.weight.sum()
+    return pd.Series(totals, groups.categories, name="share")
+
+
+def what_if(
+    model: Model,
+    data: ChoiceData,
+    change: Callable[[pd.DataFrame], pd.DataFrame],
+    by: str | None,
+) -> pd.DataFrame:
+    """A request that loses all of its offers buys nothing, so `after` can add up to under 1."""
+    changed = change(data.to_frame())
+    if not isinstance(changed, pd.DataFrame):
+        raise InputError("The change must return the DataFrame, as `frame.assign(...)` does.")
+    scenario = _scenario(data, changed)
+    after = shares(model, scenario, by) * scenario.weight.sum() / data.weight.sum()
+    table = pd.DataFrame({"before": shares(model, data, by), "after": after}).fillna(0.0)
+    return table.assign(change=table["after"] - table["before"])
+
+
+def elasticities(model: Model, data: ChoiceData, column: str, by: str | None) -> pd.DataFrame:
+    groups, frame = _groups(data, by), data.to_frame()
+    column = data.table.rows.find(column)
+    if not model.encoder.terms_with(column) or pd.to_numeric(frame[column], "coerce").isna().any():
+        raise InputError(f'"{column}" has no elasticity. Name a numeric column of the formula.')
+
+    def demand(group: str, step: float) -> pd.Series:
+        raised = pd.to_numeric(frame[column]) * (1 + step * (groups == group))
+        return shares(model, _scenario(data, frame.assign(**{column: raised})), by)
+
+    slopes = {g: (demand(g, STEP) - demand(g, -STEP)) / (2 * STEP) for g in groups.categories}
+    table = pd.DataFrame(slopes).div(shares(model, data, by), axis=0)
+    return table.rename_axis(columns=f"{column} of")
+
+
+def _scenario(data: ChoiceData, frame: pd.DataFrame) -> ChoiceData:
+    roles = data.table.roles
+    return ChoiceData.from_long(
+        frame,
+        roles.request,
+        alternative=roles.alternative,
+        weight=roles.weight,
+        available=roles.available,
+    )

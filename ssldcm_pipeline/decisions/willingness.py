@@ -1,0 +1,79 @@
+"""What an attribute is worth in money."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.decisions.effects import STEP
+from ssldcm_pipeline.errors import InputError, nearest
+from ssldcm_pipeline.models.model import Model, critical_value, tails
+from ssldcm_pipeline.reading.names import find_column
+
+
+def willingness_to_pay(
+    model: Model,
+    price: str,
+    attributes: Sequence[str] | None,
+    data: ChoiceData | None,
+    level: float,
+) -> pd.DataFrame:
+    """Intervals are percentiles of the bootstrap if there is one, and otherwise Fieller's."""
+    money = _marginal(model, price, data)
+    if attributes is None:
+        priced = model.encoder.terms_with(price)
+        chosen = [t for t in range(len(money)) if t not in priced and not money[t]]
+        attributes, goods = list(model.coef.index[chosen]), np.eye(len(money))[chosen]
+    else:
+        attributes = [attributes] if isinstance(attributes, str) else attributes
+        goods = np.array([_marginal(model, name, data) for name in attributes])
+    coef, covariance = model.coef.to_numpy(), model.covariance.to_numpy()
+    good, cost = goods @ coef, -money @ coef
+    with np.errstate(divide="ignore", invalid="ignore"):
+        value = good / cost
+        slope = (goods + value[:, None] * money) / cost
+        error = np.sqrt(((slope @ covariance) * slope).sum(axis=1))
+        if model.bootstrap_coef is not None:
+            draws = model.bootstrap_coef.to_numpy()
+            low, high = np.quantile(-(draws @ goods.T) / (draws @ money)[:, None], tails(level), 0)
+        else:  # the values v that a test of good - v * cost = 0 does not reject
+            spread = critical_value(level) ** 2 * covariance
+            a = cost**2 - money @ spread @ money
+            b = good * cost + goods @ spread @ money
+            root = np.sqrt(b**2 - a * (good**2 - ((goods @ spread) * goods).sum(axis=1)))
+            # If the price's effect could be zero, no value is ruled out.
+            low, high = (-np.inf, np.inf) if a <= 0 else ((b - root) / a, (b + root) / a)
+    columns = {"value": value, "std_error": error, "low": low, "high": high}
+    return pd.DataFrame(columns, pd.Index(attributes, name="term"))
+
+
+def _marginal(model: Model, name: str, data: ChoiceData | None) -> np.ndarray:
+    """The weights on the coefficients that give the marginal utility of a column or term."""
+    names, terms = list(model.encoder.names), model.encoder.terms_with(name)
+    own = name if name in names else find_column(name, names) or f"gap({name})"
+    if own in names and (len(terms) <= 1 or data is None):
+        if len(terms) > 1:
+            raise InputError(
+                f'"{name}" enters {len(terms)} terms, so its effect differs between requests. '
+                "Pass data=... to average it over them."
+            )
+        return np.eye(len(names))[names.index(own)]
+    if not terms:
+        raise InputError(f'The model has no term or column "{name}". {nearest(name, names)}')
+    if data is None:
+        raise InputError(
+            f'The effect of "{name}" depends on the data. Pass data=... to average it.'
+        )
+    table, column = data.table, data.table.rows.find(name)
+    encoder, total = model.encoder.select(terms), np.zeros(len(names))
+    weight = np.bincount(data.requests, data.weight / data.sizes, len(table.ids))
+    for first, last in table.blocks:
+        plain = table.stretch(first, last)
+        step = STEP * (np.abs(plain.numbers(f"`{column}`")).mean() or 1.0)
+        up, down = (
+            encoder.matrix(table.stretch(first, last, plain_gaps=True, shift={column: shift}))
+            for shift in (step, -step)
+        )
+        total[terms] += ((up - down) * plain.spread(weight[first:last])).sum(axis=1) / (2 * step)
+    return total / data.weight.sum()

@@ -1,0 +1,1 @@
+"""Learning from bookings that cannot be joined to their requests."""

@@ -1,0 +1,51 @@
+"""The bootstrap of a whole estimation procedure."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.estimators.bookings.table import Bookings
+from ssldcm_pipeline.logit import parallel
+from ssldcm_pipeline.models.model import Model
+
+
+def bootstrapped(
+    model: Model,
+    estimator: Any,
+    data: ChoiceData,
+    draws: int,
+    cluster: str | None,
+    random_state: int | None,
+    bookings: Any,
+) -> Model:
+    """`model`, with its uncertainty from `draws` refits by the `estimator` that made it."""
+    if draws < 2:
+        raise InputError(f"A bootstrap of {draws} draws has no spread. Use 200 or more.")
+    used_bookings = model.details.get("n_bookings", 0) > 0
+    if used_bookings and estimator.coverage == "all":
+        raise InputError(
+            'With coverage="all" the bookings belong to these very requests, so the two cannot be '
+            "resampled. Use the std_errors_ of BookingsLogit."
+        )
+    if used_bookings != (bookings is not None):
+        raise InputError("Give the bootstrap the bookings that the fit had, and only those.")
+    table = Bookings.of(bookings, estimator.formula, estimator.count) if used_bookings else None
+    groups = np.arange(len(data)) if cluster is None else data.groups(cluster)
+    seeds = np.random.default_rng(random_state).integers(2**31, size=draws).tolist()
+    tasks = [(data, replace(estimator, random_state=seed), groups, table) for seed in seeds]
+    refits = pd.DataFrame(parallel.run(_refit, tasks), columns=model.coef.index)
+    model = model.with_covariance(refits.cov().to_numpy(), f"bootstrap, {draws} draws")
+    return replace(model, bootstrap_coef=refits)
+
+
+def _refit(
+    data: ChoiceData, estimator: Any, groups: np.ndarray, bookings: Bookings | None
+) -> np.ndarray:
+    random, count = np.random.default_rng(estimator.random_state), int(groups.max()) + 1
+    times = np.bincount(random.integers(count, size=count), minlength=count)[groups]
+    drawn = data.take(np.repeat(np.arange(len(data)), times))
+    return estimator.estimate(drawn, bookings and bookings.resampled(random)).coef.to_numpy()

@@ -1,0 +1,1 @@
+"""The paper's four methods, which learn from pseudo-labels."""

@@ -1,0 +1,279 @@
+"""The multinomial logit: one pass over a block, with a function for each kind of label.
+
+Each kind returns the request's log-likelihood, leaves its score in `work.score`, and writes
+weighted deviations (w, z) to a tile from column `at`. The information matrix is the sum of w z z'.
+Deviations are taken before squaring, so large offsets in a term cost no accuracy.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numba import uint64
+
+from ssldcm_pipeline.logit.family import NO_TEACHER, PARTIAL, Block, Family, Labels, Sums, Wanted
+from ssldcm_pipeline.logit.kernels import (
+    TILE_ROWS,
+    Floats,
+    Ints,
+    add_products,
+    best_first,
+    deviations,
+    kernel,
+    softmax,
+    step,
+    utilities,
+    widest,
+)
+
+
+@dataclass(frozen=True)
+class Multinomial(Family):
+    def evaluate(self, block: Block, labels: Labels, at: Floats, wanted: Wanted) -> Sums:
+        terms = len(at)
+        each = np.zeros((len(labels.requests) if wanted.each else 0, terms + 1))
+        value, gradient, lower = _accumulate(
+            block.matrix,
+            block.offsets,
+            block.rank,
+            *labels,
+            at,
+            wanted.gradient,
+            wanted.curvature,
+            each,
+        )
+        return Sums(value, gradient, lower[:terms, :terms], each)
+
+    def predict(self, block: Block, requests: Ints, at: Floats) -> tuple[Floats, Floats]:
+        return _predict(block.matrix, block.offsets, requests, at, block.rows_of(requests))
+
+
+class _Work(NamedTuple):
+    """Room for one request at a time, and the tile."""
+
+    utility: Floats
+    share: Floats
+    other: Floats
+    target: Floats
+    order: Ints
+    mean: Floats
+    score: Floats
+    z: Floats
+    w: Floats
+
+
+@step
+def _moments(x: Floats, start: int, size: int, at: int, work: _Work) -> float:
+    """Write the rows' probabilities and deviations, and return the inclusive value."""
+    inclusive = softmax(work.utility, size, work.share)
+    deviations(x, start, size, work.share, work.z, at, work.mean)
+    for j in range(size):
+        work.w[at + j] = work.share[j]
+    return inclusive
+
+
+@step
+def _unlabeled(x: Floats, start: int, size: int, at: int, work: _Work) -> float:
+    """No likelihood. The "score" is the expected value of the chosen row."""
+    _moments(x, start, size, at, work)
+    for t in range(x.shape[0]):
+        work.score[t] = work.mean[t]
+    return 0.0
+
+
+@step
+def _choice(x: Floats, start: int, size: int, at: int, work: _Work) -> float:
+    inclusive, chosen = _moments(x, start, size, at, work), uint64(work.order[0])
+    for t in range(x.shape[0]):
+        work.score[t] = work.z[t, at + chosen]
+    return work.utility[chosen] - inclusive
+
+
+@step
+def _soft_label(x: Floats, start: int, size: int, at: int, work: _Work) -> float:
+    """The choice is spread over the rows as `work.target`."""
+    inclusive, log_likelihood = _moments(x, start, size, at, work), 0.0
+    for j in range(size):
+        log_likelihood += work.target[j] * (work.utility[j] - inclusive)
+    for t in range(x.shape[0]):
+        pull = 0.0
+        for j in range(size):
+            pull += work.target[j] * work.z[t, at + j]
+        work.score[t] = pull
+    return log_likelihood
+
+
+@step
+def _candidates(x: Floats, rank: Ints, start: int, size: int, at: int, work: _Work) -> float:
+    """Their own spread is information lost, which takes `size` more columns of the tile."""
+    inclusive = _moments(x, start, size, at, work)
+    for j in range(size):
+        work.other[j] = work.utility[j] if rank[start + j] > 0 else -np.inf
+    among = softmax(work.other, size, work.target)
+    deviations(x, start, size, work.target, work.z, at + size, work.score)
+    for j in range(size):
+        work.w[at + size + j] = -work.target[j]
+    for t in range(x.shape[0]):
+        work.score[t] -= work.mean[t]
+    return among - inclusive
+
+
+@step
+def _ranking(x: Floats, start: int, size: int, depth: int, at: int, work: _Work) -> float:
+    """Rank-ordered logit in time linear in the set's size. `order` lists rows from best to worst.
+
+    Going up from the worst, a row joins the rows below it with probability p and deviation d from
+    their mean. Their covariance becomes (1 - p) C + p (1 - p) d d', so the covariances of all the
+    stages add up to one weighted outer product per row.
+    """
+    utility, order, z, w = work.utility, work.order, work.z, work.w
+    rest, mean, score, terms = work.share, work.mean, work.score, x.shape[0]
+    last = size - uint64(1)
+    row = uint64(order[last])
+    for t in range(terms):
+        mean[t] = x[t, start + row]
+        z[t, at + last] = 0.0
+        score[t] = 0.0
+    w[at + last] = 0.0
+    top, total, product, log_likelihood = utility[row], 1.0, 1.0, 0.0
+    for back in range(last):
+        stage = last - uint64(1) - back
+        row = uint64(order[stage])
+        if utility[row] > top:
+            total *= math.exp(top - utility[row])
+            top, own = utility[row], 1.0
+        else:
+            own = math.exp(utility[row] - top)
+        inverse = 1.0 / (total + own)
+        share, rest[stage] = own * inverse, total * inverse
+        total += own
+        w[at + stage] = share * rest[stage]
+        pull = 0.0
+        if stage < depth:
+            pull = rest[stage]
+            log_likelihood += utility[row] - top
+            product *= total
+            if product > 1e200:
+                log_likelihood -= math.log(product)
+                product = 1.0
+        for t in range(terms):
+            deviation = x[t, start + row] - mean[t]
+            z[t, at + stage] = deviation
+            mean[t] += share * deviation
+            score[t] += pull * deviation
+    reach = 0.0
+    for place in range(last):
+        reach += 1.0 if place < depth else 0.0
+        w[at + place] *= reach
+        reach *= rest[place]
+    return log_likelihood - math.log(product)
+
+
+@step
+def _order_by_rank(rank: Ints, start: int, size: int, depth: int, order: Ints) -> None:
+    unranked = depth
+    for j in range(size):
+        if rank[start + j] > 0:
+            order[rank[start + j] - 1] = j
+        else:
+            order[unranked] = j
+            unranked += 1
+
+
+@step
+def _teach(x: Floats, start: int, size: int, teacher: Floats, depth: int, work: _Work) -> None:
+    """Write a pseudo-label: the `depth` best rows, or for a depth of 0 the probabilities."""
+    utilities(x, start, size, teacher, work.other)
+    if depth > 1:
+        best_first(work.other, size, work.order)
+    elif depth == 1:
+        work.order[0] = 0
+        for j in range(size):
+            if work.other[j] > work.other[work.order[0]]:
+                work.order[0] = j
+    else:
+        softmax(work.other, size, work.target)
+
+
+@kernel
+def _work(terms: int, size: int) -> _Work:
+    rows, means, columns = np.zeros((4, size)), np.zeros((2, terms)), TILE_ROWS + 2 * size
+    z, w = np.zeros(((terms + 2) // 3 * 3, columns)), np.zeros(columns)
+    order = np.zeros(size, np.int64)
+    return _Work(rows[0], rows[1], rows[2], rows[3], order, means[0], means[1], z, w)
+
+
+@kernel
+def _accumulate(
+    x: Floats,
+    offsets: Ints,
+    rank: Ints,
+    requests: Ints,
+    depths: Ints,
+    weights: Floats,
+    teacher: Ints,
+    teachers: Floats,
+    pseudo_depth: int,
+    coef: Floats,
+    with_gradient: bool,
+    with_curvature: bool,
+    each: Floats,
+) -> tuple[float, Floats, Floats]:
+    terms = x.shape[0]
+    work = _work(terms, widest(offsets, requests))
+    information, gradient = np.zeros((len(work.z), len(work.z))), np.zeros(terms)
+    total, at = 0.0, uint64(0)
+    for i in range(len(requests)):
+        start = uint64(offsets[requests[i]])
+        size = uint64(offsets[requests[i] + 1]) - start
+        depth, used, taught = np.int64(depths[i]), size, teacher[i] != NO_TEACHER
+        utilities(x, start, size, coef, work.utility)
+        if taught:
+            depth = np.int64(pseudo_depth)
+            _teach(x, start, size, teachers[teacher[i]], depth, work)
+        elif depth > 0:
+            _order_by_rank(rank, start, size, depth, work.order)
+
+        if depth > 1:
+            value = _ranking(x, start, size, depth, at, work)
+        elif depth == 1 and with_gradient:
+            value = _choice(x, start, size, at, work)
+        elif depth == 1:
+            value = work.utility[work.order[0]] - softmax(work.utility, size, work.share)
+        elif depth == PARTIAL:
+            value, used = _candidates(x, rank, start, size, at, work), size + size
+        elif taught:
+            value = _soft_label(x, start, size, at, work)
+        else:
+            value = _unlabeled(x, start, size, at, work)
+
+        total += weights[i] * value
+        for t in range(terms):
+            gradient[t] += weights[i] * work.score[t]
+        if len(each):
+            for t in range(terms):
+                each[i, t] = work.score[t]
+            each[i, terms] = value
+        if with_curvature:
+            for j in range(used):
+                work.w[at + j] *= weights[i]
+            at += used
+            if at >= TILE_ROWS or i == len(requests) - 1:
+                add_products(work.z, work.w, at, information)
+                at = uint64(0)
+    return total, gradient, information
+
+
+@kernel
+def _predict(
+    x: Floats, offsets: Ints, requests: Ints, coef: Floats, rows: int
+) -> tuple[Floats, Floats]:
+    utility, probability = np.zeros(rows), np.zeros(rows)
+    at = 0
+    for request in requests:
+        size = offsets[request + 1] - offsets[request]
+        utilities(x, uint64(offsets[request]), uint64(size), coef, utility[at:])
+        softmax(utility[at:], uint64(size), probability[at:])
+        at += size
+    return utility, probability

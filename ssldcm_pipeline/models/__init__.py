@@ -1,0 +1,1 @@
+"""A fitted model as a value: it predicts, scores, summarises, saves and loads."""

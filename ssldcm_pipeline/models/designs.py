@@ -1,0 +1,69 @@
+"""Design matrices of ChoiceData, built once and shared by all of its views."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.encoder import Encoder
+from ssldcm_pipeline.choices.grammar import parse
+from ssldcm_pipeline.choices.table import Table
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.logit import parallel
+from ssldcm_pipeline.logit.design import Design, Sample
+from ssldcm_pipeline.logit.family import Block
+from ssldcm_pipeline.storage.memory import Scratch, budget
+
+
+def encoder_for(data: ChoiceData, formula: str) -> Encoder:
+    table, terms = table_of(data), parse(formula)
+    encoder = table.keep("encoder", formula, lambda: Encoder.learn(terms, table.stretches), most=4)
+    if not encoder.names:
+        raise InputError(
+            f'{table.rows.source}: every category in "{formula}" has a single level, so there is '
+            "nothing to estimate. Add a term that differs between alternatives."
+        )
+    return encoder
+
+
+def design_for(data: ChoiceData, encoder: Encoder, extra: Encoder | None = None) -> Design:
+    """The encoder's terms, followed by those of `extra` with every gap read as the plain value."""
+    table = table_of(data)
+
+    def matrix(first: int, last: int) -> np.ndarray:
+        terms = encoder.matrix(table.stretch(first, last))
+        if extra is None:
+            return terms
+        return np.vstack([terms, extra.matrix(table.stretch(first, last, plain_gaps=True))])
+
+    n_terms = len(encoder.names) + (len(extra.names) if extra else 0)
+    kind = "design" if extra is None else "extended design"
+    return table.keep(kind, (encoder, extra), lambda: _build(table, n_terms, matrix))
+
+
+def sample_of(data: ChoiceData) -> Sample:
+    return Sample(data.requests, data.depth, data.weight)
+
+
+def table_of(data: ChoiceData) -> Table:
+    if not isinstance(data, ChoiceData):
+        raise InputError(
+            f"A model takes ChoiceData, not {type(data).__name__}. Make it with "
+            "ChoiceData.from_long(table, request=..., choice=...)."
+        )
+    return data.table
+
+
+def _build(table: Table, n_terms: int, matrix: Callable[[int, int], np.ndarray]) -> Design:
+    # A quarter, since a study holds a second design and DuckDB's share at the same time.
+    scratch = Scratch() if 8 * n_terms * table.offsets[-1] > budget(table.memory) / 4 else None
+
+    def block(first: int, last: int) -> Block:
+        start, stop = table.offsets[first], table.offsets[last]
+        offsets, rank = table.offsets[first : last + 1] - start, table.rank[start:stop]
+        if scratch is None:
+            return Block(matrix(first, last), offsets, rank)
+        np.save(path := scratch.path / f"{first}.npy", matrix(first, last))
+        return Block(path, offsets, rank)
+
+    return Design(parallel.run_here(block, table.blocks), n_terms, scratch)

@@ -1,0 +1,59 @@
+"""The printed account of a fitted model."""
+
+import math
+
+import pandas as pd
+
+from ssldcm_pipeline.models.model import Model
+
+_TABLES = ("segments", "segment_coef")
+
+
+class Summary(str):
+    """Text that shows as itself in a console. `statistics` and `table` hold the numbers."""
+
+    statistics: dict[str, object]
+    table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summarise(model: Model) -> Summary:
+    table = model.coef.to_frame()
+    fit, null, terms = model.log_likelihood or 0.0, model.null_log_likelihood, len(table)
+    statistics: dict[str, object] = {
+        "Requests": model.n_requests,
+        "Labeled requests": model.n_labeled,
+        "Log-likelihood": fit,
+        "Null log-likelihood": null,
+    }
+    if null < 0:
+        statistics["McFadden's rho-squared"] = 1 - fit / null
+    if model.is_mle:
+        statistics["AIC"] = 2 * terms - 2 * fit
+        statistics["BIC"] = terms * math.log(model.n_labeled) - 2 * fit
+    statistics |= {"Penalty": model.penalty, "Converged": model.converged}
+    sections = list(model.notes)
+    if model.covariance_kind == "none":
+        sections.insert(0, "This method has no formula for intervals: call bootstrap(data).")
+    else:
+        statistics["Standard errors"] = model.covariance_kind
+        table["std_error"] = model.std_errors
+        table["z"] = table["coef"] / table["std_error"]
+        table["p_value"] = [math.erfc(abs(z) / math.sqrt(2)) for z in table["z"]]
+        table = table.join(model.conf_int())
+    sections += model.remarks
+    sections += [_printed(model.details[name].T) for name in _TABLES if name in model.details]
+    lines = [
+        f"{name:<24}{f'{value:.3f}' if isinstance(value, float) else value}"
+        for name, value in statistics.items()
+    ]
+    title = f"{model.estimator}: {model.settings['formula']}"
+    summary = Summary("\n\n".join([title, "\n".join(lines), _printed(table), *sections]))
+    summary.statistics, summary.table = statistics, table
+    return summary
+
+
+def _printed(table: pd.DataFrame) -> str:
+    return table.rename_axis(None).to_string(float_format="{:.6g}".format)

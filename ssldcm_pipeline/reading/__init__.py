@@ -1,0 +1,1 @@
+"""Users' files, however they were saved: one reader, from any format to typed rows."""

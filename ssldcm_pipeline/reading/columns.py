@@ -1,0 +1,236 @@
+"""Giving a column its type: survey every cell, settle how it is spelled, then convert it."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.reading import spellings
+from ssldcm_pipeline.reading.options import Column, Kind, ReadOptions
+
+TYPES = {
+    "id": pa.string(), "text": pa.string(), "number": pa.float64(), "flag": pa.bool_(),
+    "time": pa.timestamp("us"),
+}  # fmt: skip
+_WANTED = {
+    "number": "a finite number",
+    "flag": "0 or 1, yes or no, true or false",
+    "time": "a date or time, such as 2026-03-04T18:30",
+}
+_SETTINGS = {"number": ("decimal", ".", ","), "time": ("date_order", "dmy", "mdy")}
+
+
+def _readings(kind: str, cells: pd.Series) -> dict[str, np.ndarray]:
+    if kind == "flag":
+        return {"": spellings.flags(cells)}
+    return spellings.numbers(cells) if kind == "number" else spellings.times(cells)
+
+
+def _distinct(array: pa.Array) -> tuple[pd.Series, np.ndarray]:
+    """The different trimmed cells, and each row's place among them."""
+    if pa.types.is_floating(array.type):  # 7.0 is the id 7, however long
+        values = array.to_numpy(zero_copy_only=False)
+        if (np.isnan(values) | ((np.abs(values) < 2**53) & (values == np.floor(values)))).all():
+            array = pa.array(values, from_pandas=True).cast(pa.int64())
+    plain = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    encoded = (
+        plain.cast(pa.string()) if pa.types.is_null(plain.type) else plain
+    ).dictionary_encode("encode")
+    text = pc.fill_null(encoded.dictionary.cast(pa.string()), "")
+    cells = pc.utf8_trim_whitespace(text).to_pandas().astype(str)
+    return cells, encoded.indices.to_numpy()
+
+
+def _native_kind(array: pa.Array) -> Kind | None:
+    """The kind of a column that Parquet has typed already."""
+    kind, types = array.type, pa.types
+    if types.is_boolean(kind):
+        return "flag"
+    if types.is_timestamp(kind) or types.is_date(kind):
+        return "time"
+    numeric = types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind)
+    return "number" if numeric else None
+
+
+@dataclass
+class Survey:
+    """What one column's cells are like. `seen` counts findings, and `first` has an example."""
+
+    column: Column
+    source: str
+    """The column's name in the file."""
+    kind: Kind = "text"
+    style: str = ""
+    native: Kind | None = None
+    seen: Counter[object] = field(default_factory=Counter)
+    first: dict[object, str] = field(default_factory=dict)
+    words: set[str] = field(default_factory=set)
+    currencies: set[str] = field(default_factory=set)
+
+    def add(self, array: pa.Array, lines: np.ndarray) -> None:
+        native, asked = _native_kind(array), self.column.kind
+        if native and asked in ("auto", native):
+            self.native, empty = native, pc.is_null(array, nan_is_null=True).to_numpy(False)
+            self._note("empty", empty, lines)
+            if native == "number" and asked == "number":
+                infinite = np.isinf(array.cast(pa.float64(), safe=False).to_numpy(False))
+                self._note(("number", "bad", "."), infinite, lines, lambda row: "inf")
+            return
+        cells, codes = _distinct(array)
+
+        def note(finding: object, among: np.ndarray | pd.Series) -> None:
+            if (among := np.asarray(among)).any():
+                self._note(finding, among[codes], lines, lambda row: cells.iloc[codes[row]])
+
+        textual = asked in ("id", "text")
+        empty = (cells == "" if textual else cells.str.lower().isin(spellings.EMPTY)).to_numpy()
+        note("empty", empty)
+        note("filled", ~empty)
+        if textual:
+            return
+        if asked == "auto":
+            self.words |= set(cells[~empty].head(12).str.lower()) if len(self.words) < 12 else set()
+            note("code", cells.str.fullmatch(r"0[0-9]+|[0-9]{16,}"))
+        self._try("number" if asked == "auto" else asked, cells, empty, note)
+        if asked == "auto" and cells[~empty].str.contains(r"[0-9].*[ ./-].*[0-9]{2}").all():
+            self._try("time", cells, empty, note)
+        elif asked == "auto":
+            self.seen["no time"] += 1
+
+    def _try(
+        self, kind: str, cells: pd.Series, empty: np.ndarray, note: Callable[..., None]
+    ) -> None:
+        readings = _readings(kind, cells)
+        failed = {style: np.isnan(values) & ~empty for style, values in readings.items()}
+        for style, bad in failed.items():
+            note((kind, "bad", style), bad)
+        if len(readings) == 2:
+            one, other = readings.values()
+            note((kind, "open"), np.abs(one - other) > 0)
+        if kind == "number":
+            self.currencies |= spellings.currencies(cells[~(failed["."] & failed[","])])
+
+    def _note(
+        self,
+        finding: object,
+        rows: np.ndarray,
+        lines: np.ndarray,
+        cell: Callable[[int], str] | None = None,
+    ) -> None:
+        if count := int(rows.sum()):
+            row = int(rows.argmax())
+            example = f'"{cell(row)[:60]}", ' if cell and cell(row) else ""
+            self.seen[finding] += count
+            self.first.setdefault(finding, f"{example}line {lines[row]}")
+
+    def find_kind(self) -> None:
+        self.kind = self.native or self.column.kind
+        if self.kind != "auto":
+            return
+        half = self.seen["filled"] / 2
+        pairs = [set(pair) for pair in spellings.FLAG_PAIRS[3:6]]
+        # Y may be a cabin, so single letters count only as a whole pair.
+        if self.words in pairs or (self.words and any(self.words <= pair for pair in pairs[:2])):
+            self.kind = "flag"
+        elif self._fewest_bad("number") < half and not self.seen["code"]:
+            self.kind = "number"
+        else:
+            timely = not self.seen["no time"] and self._fewest_bad("time") < half
+            self.kind = "time" if timely else "text"
+
+    def _fewest_bad(self, kind: str) -> int:
+        return min(self.seen[kind, "bad", style] for style in _SETTINGS[kind][1:])
+
+    @property
+    def evident_style(self) -> str | None:
+        """The style that reads more of the cells than the other does."""
+        if self.kind not in _SETTINGS:
+            return None
+        bad = {style: self.seen[self.kind, "bad", style] for style in _SETTINGS[self.kind][1:]}
+        return min(bad, key=bad.__getitem__) if len(set(bad.values())) > 1 else None
+
+    def convert(self, array: pa.Array) -> pa.Array:
+        if self.native == "time" and getattr(array.type, "tz", None):
+            array = pc.local_timestamp(array)
+        if self.native == "number" and array.type in (pa.float32(), pa.float16()):
+            array = array.cast(pa.float32()).cast(pa.string())  # 0.1, not 0.10000000149
+        if self.native:
+            return array.cast(TYPES[self.kind], safe=False)
+        cells, codes = _distinct(array)
+        if self.kind in ("id", "text"):
+            return pa.array(cells.where(cells != ""), pa.string()).take(codes)
+        values = _readings(self.kind, cells)[self.style]
+        typed = pa.array(values, from_pandas=True)
+        if self.kind == "time":
+            typed = typed.cast(pa.int64(), safe=False)
+        return typed.cast(TYPES[self.kind]).take(codes)
+
+
+def settle(
+    surveys: Sequence[Survey], name: str, options: ReadOptions, delimiter: str | None
+) -> tuple[list[str], dict[str, str]]:
+    """Fix each column's kind and style. Returns the notes, and the problems of "auto" columns."""
+    notes, problems = list[str](), {}
+    for survey in surveys:
+        survey.find_kind()
+    for survey in surveys:
+        others = {other.evident_style for other in surveys if other.kind == survey.kind} - {None}
+        if survey.kind == "number" and delimiter is None:  # here true numbers always have a point
+            others = set()
+        where = f'{name}: "{survey.source}"'
+        problem = _settle_style(survey, where, options, others, delimiter, notes)
+        if problem is None and survey.seen["empty"] and not survey.column.nullable:
+            problem = (
+                f"{where} is empty in {survey.seen['empty']:,} rows (first: "
+                f"{survey.first['empty']}). Fill in or remove those rows."
+            )
+        if problem and survey.column.kind != "auto":
+            raise InputError(problem)
+        if problem:
+            survey.kind, problems[survey.column.name] = "text", problem
+    return notes, problems
+
+
+def _settle_style(
+    survey: Survey,
+    where: str,
+    options: ReadOptions,
+    others: set[str | None],
+    delimiter: str | None,
+    notes: list[str],
+) -> str | None:
+    kind, seen = survey.kind, survey.seen
+    if kind in _SETTINGS:
+        setting, usual, unusual = _SETTINGS[kind]
+        style = "." if survey.native == "number" else getattr(options, setting)
+        style = style or survey.evident_style or (others.pop() if len(others) == 1 else None)
+        if style is None and seen[kind, "open"]:
+            example = survey.first[kind, "open"]
+            pointed = "." in example.rpartition(", line")[0]
+            if kind == "time" or not (delimiter == "," or (pointed and delimiter != ";")):
+                return (
+                    f"{where} can be read two ways throughout (first: {example}). Set "
+                    f'{setting} to "{usual}" or "{unusual}".'
+                )
+            if not pointed:
+                notes.append(
+                    f"{where}: commas were read as thousands separators (first: {example}). Set "
+                    'decimal to "," if they are decimal marks.'
+                )
+        survey.style = style or usual
+    if bad := seen[finding := (kind, "bad", survey.style)]:
+        return (
+            f"{where} has {bad:,} unreadable values (first: {survey.first[finding]}). "
+            f"Each must be {_WANTED[kind]}: correct or remove those rows."
+        )
+    if kind == "number" and len(survey.currencies) > 1:
+        return (
+            f"{where} mixes the currencies {' and '.join(sorted(survey.currencies))}. "
+            "Convert it to one currency."
+        )
+    return None

@@ -1,0 +1,254 @@
+"""The one reader of users' tables: any supported file in, typed Parquet with line numbers out."""
+
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.reading import grid, json_lines, unpacking
+from ssldcm_pipeline.reading.columns import TYPES, Survey, settle
+from ssldcm_pipeline.reading.names import LINE, find_column, header_key, require_column
+from ssldcm_pipeline.reading.options import Column, Converted, ReadOptions
+from ssldcm_pipeline.storage import database
+
+SAMPLE_ROWS = 2_000
+"""A longer text file is offered to DuckDB's reader if this many rows look plain."""
+_SQL_TYPES = {"number": "DOUBLE", "flag": "BOOLEAN", "time": "TIMESTAMP"}
+
+
+@dataclass
+class Opened:
+    """A file whose form is known. Its cells are untyped, unless it is Parquet."""
+
+    name: str
+    options: ReadOptions
+    scratch: Path
+    notes: list[str] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)
+    cells: Path | None = None
+    """Parquet with the cells, if they are in that form already."""
+    records: Path | None = None
+    """For JSON: Parquet with each line's object."""
+    rows: Callable[[], Iterator[grid.Row]] | None = None
+    header: grid.Header = field(default_factory=lambda: grid.Header(0, []))
+    text: unpacking.Text | None = None
+    delimiter: str | None = None
+
+
+@contextmanager
+def opening(
+    path: Path, wanted: Sequence[str] = (), options: ReadOptions | None = None, name: str = ""
+) -> Iterator[Opened]:
+    """Tell the format by content. `wanted` names help to find the header, delimiter and sheet."""
+    name, options = name or path.name, options or ReadOptions()
+    with tempfile.TemporaryDirectory(prefix="ssldcm-") as folder:
+        file = Opened(name, options, Path(folder))
+        plain = unpacking.decompressed(path, name, file.scratch)
+        magic = unpacking.first_bytes(plain, 4)
+        if magic == b"PAR1":
+            file.cells = plain
+        elif magic == b"PK\x03\x04":
+            file.rows = lambda: grid.sheet_rows(plain, name, options.sheet, wanted)
+        else:
+            text = unpacking.as_utf8(plain, name, options.encoding, file.scratch, file.notes)
+            if json_lines.is_json(text):
+                file.records = file.scratch / "records.parquet"
+                json_lines.write_records(text, name, file.records)
+            else:
+                delimiter = options.delimiter or grid.find_delimiter(text, name, wanted)
+                file.text, file.delimiter = text, delimiter
+                file.rows = lambda: grid.text_rows(text, name, delimiter)
+        if file.rows:
+            file.header = grid.find_header(file.rows(), name, wanted, options.header_line)
+            file.names = file.header.names
+            if file.header.line > 1:
+                file.notes.append(f"{name}: the header was found on line {file.header.line}.")
+        elif file.records:
+            file.names = json_lines.keys(file.records, name)
+        else:
+            with _whole_parquet(name):
+                schema = pq.read_schema(plain)
+            file.names = [f.name for f in schema if not pa.types.is_nested(f.type)]
+        grid.check_names(name, file.names)
+        yield file
+
+
+def convert(
+    path: Path,
+    target: Path,
+    columns: Sequence[Column] = (),
+    *,
+    others: bool = False,
+    options: ReadOptions | None = None,
+    name: str = "",
+) -> Converted:
+    """Write `columns`, and any `others`, under the names asked for and in the file's order."""
+    with opening(path, [column.name for column in columns], options, name) as file:
+        return convert_opened(file, target, columns, others)
+
+
+def convert_opened(
+    file: Opened,
+    target: Path,
+    columns: Sequence[Column],
+    others: bool = False,
+    numbered: bool = True,
+) -> Converted:
+    """As `convert`. Numbering lines keeps DuckDB's reader to one thread, so a caller that reads
+    the result through `with_lines` does better to pass `numbered=False`."""
+
+    def surveys() -> list[Survey]:
+        return [Survey(column, source) for column, source in _match(file, columns, others)]
+
+    present = {survey.column.name for survey in surveys()}
+    absent = [column for column in columns if column.name not in present]
+    if file.text and file.delimiter:
+        grid.check_last_line(file.text, file.name, file.delimiter, file.header, file.notes)
+        if done := _convert_clean(file, surveys(), absent, target, numbered):
+            return done
+    cells = _cells(file)
+    found, rows = surveys(), 0
+    for lines, batch in _batches(file, cells, found):
+        rows += len(lines)
+        for survey in found:
+            survey.add(batch[survey.source], lines)
+    if not rows:
+        raise InputError(f"{file.name} has a header and no rows. Export it again with its rows.")
+    notes, problems = settle(found, file.name, file.options, file.delimiter)
+    types = {s.column.name: TYPES[s.kind] for s in found} | {LINE: pa.int64()}
+    types |= {column.name: TYPES.get(column.kind, pa.float64()) for column in absent}
+    texts = [name for name, kind in types.items() if kind == pa.string()]
+    with pq.ParquetWriter(target, schema := pa.schema(types), use_dictionary=texts) as writer:
+        for lines, batch in _batches(file, cells, found):
+            arrays = [*(survey.convert(batch[survey.source]) for survey in found), lines]
+            arrays += [pa.nulls(len(lines), types[column.name]) for column in absent]
+            writer.write_table(pa.table(arrays, schema=schema), database.ROW_GROUP)
+    return Converted(rows, {s.column.name: s.kind for s in found}, file.notes + notes, problems)
+
+
+def with_lines(file: Opened, converted: Path) -> str:
+    """A query for a converted table that has its `_line`, whether or not it was `numbered`."""
+    if LINE in pq.read_schema(converted).names:
+        return f"FROM {database.parquet(converted)}"
+    first = file.header.line + 1
+    return f"""SELECT * EXCLUDE (file_row_number), file_row_number + {first} AS {LINE}
+        FROM read_parquet({database.path_literal(converted)}, file_row_number = true)"""
+
+
+def _match(file: Opened, columns: Sequence[Column], others: bool) -> list[tuple[Column, str]]:
+    matched: dict[str, tuple[Column, str]] = {}
+    for column in columns:
+        if column.required or find_column(column.name, file.names):
+            source = require_column(column.name, file.names, file.name)
+            alike = [n for n in file.names if header_key(n) == header_key(source)]
+            if len(alike) > 1 and source != column.name:
+                grid.check_names(file.name, [column.name] * 2)
+            matched.setdefault(column.name, (column, source))
+    taken = {source for _, source in matched.values()} | {LINE}
+    rest = [(Column(name), name) for name in file.names if others and name not in taken]
+    return sorted([*matched.values(), *rest], key=lambda pair: file.names.index(pair[1]))
+
+
+def _cells(file: Opened) -> Path:
+    target = file.scratch / "cells.parquet"
+    if file.records:
+        json_lines.flatten(file.records, file.names, target)
+    elif file.rows:
+        schema = pa.schema([(LINE, pa.int64()), *((name, pa.string()) for name in file.names)])
+        with pq.ParquetWriter(target, schema) as writer:
+            for batch in grid.batches(
+                file.rows(), file.name, file.header, file.notes, not file.text
+            ):
+                writer.write_table(batch)
+    return file.cells or target
+
+
+@contextmanager
+def _whole_parquet(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowInvalid, OSError) as error:
+        raise InputError(f"{name} is cut short or damaged ({error}). Copy it again.") from None
+
+
+def _batches(
+    file: Opened, cells: Path, surveys: Sequence[Survey]
+) -> Iterator[tuple[np.ndarray, pa.RecordBatch]]:
+    """In a Parquet file, a row's "line" is its number from 1."""
+    wanted, done = list(dict.fromkeys(survey.source for survey in surveys)), 0
+    size = max(4 * grid.BATCH_CELLS // max(len(wanted), 16), 1)
+    # Pre-buffering would keep all of the file in memory.
+    with _whole_parquet(file.name), pq.ParquetFile(cells, pre_buffer=False) as source:
+        for batch in source.iter_batches(size, columns=wanted if file.cells else [LINE, *wanted]):
+            yield done + 1 + np.arange(len(batch)) if file.cells else batch[LINE].to_numpy(), batch
+            done += len(batch)
+
+
+def _convert_clean(
+    file: Opened, surveys: list[Survey], absent: Sequence[Column], target: Path, numbered: bool
+) -> Converted | None:
+    """The fast path: one typed pass of DuckDB. On any doubt, None leaves it to the careful one."""
+    assert file.text and file.rows and file.delimiter
+    expected = file.text.lines - file.header.line
+    if expected <= SAMPLE_ROWS or file.options.decimal == ",":
+        return None
+    try:
+        head = islice(file.rows(), file.header.line + SAMPLE_ROWS)
+        for batch in grid.batches(head, file.name, file.header, []):
+            for survey in surveys:
+                survey.add(batch[survey.source].combine_chunks(), batch[LINE].to_numpy())
+        notes, problems = settle(surveys, file.name, file.options, file.delimiter)
+    except InputError:
+        return None
+    styles = {survey.evident_style for survey in surveys if survey.kind == "number"} - {None}
+    if notes or problems or "," in styles or (file.delimiter == ";" and not styles):
+        return None
+
+    types, selected, doubts, filled = ["VARCHAR"] * len(file.names), [], ["false"], []
+    for survey in surveys:
+        place, name = file.names.index(survey.source), database.identifier(survey.column.name)
+        types[place] = _SQL_TYPES.get(survey.kind, "VARCHAR")
+        cell = f"c{place}" if survey.kind in _SQL_TYPES else f"nullif(trim(c{place}), '')"
+        selected.append(f"{cell} AS {name}")
+        filled.append(f"{name} IS NULL")
+        doubts += [] if survey.column.nullable else filled[-1:]
+        doubts += {
+            "number": [f"NOT isfinite({name})"],
+            "time": [f"{name} NOT BETWEEN '1000-01-01' AND '9999-01-01'"],  # 03/04/26 is year 3
+        }.get(survey.kind, [])
+    if all(survey.column.nullable for survey in surveys):
+        doubts.append(f"({' AND '.join(filled)})")
+    selected += [f"row_number() OVER () + {file.header.line} AS {LINE}"] * numbered
+    for column in absent:
+        kind = _SQL_TYPES.get(column.kind, "DOUBLE" if column.kind == "auto" else "VARCHAR")
+        selected.append(f"NULL::{kind} AS {database.identifier(column.name)}")
+    layout = ", ".join(f"c{place}: '{kind}'" for place, kind in enumerate(types))
+    source = f"""read_csv(
+        {database.path_literal(file.text.path)}, auto_detect = false, columns = {{{layout}}},
+        skip = {file.header.line}, header = false, delim = {database.literal(file.delimiter)},
+        quote = '"', escape = '"', compression = 'none', hive_partitioning = false,
+        buffer_size = {2**23})"""
+    if len({survey.column.name.lower() for survey in surveys}) < len(surveys):
+        return None  # DuckDB's names ignore case
+    with database.connect() as connection:
+        try:
+            database.write_parquet(
+                connection, f"SELECT {', '.join(selected)} FROM {source}", target
+            )
+        except (duckdb.ConversionException, duckdb.InvalidInputException):
+            return None
+        [(rows, doubtful)] = connection.sql(
+            f"SELECT count(*), bool_or({' OR '.join(doubts)}) FROM {database.parquet(target)}"
+        ).fetchall()
+    # With as many rows as lines, none was blank or spanned two, and the line numbers are right.
+    if rows != expected or doubtful:
+        return None
+    return Converted(rows, {s.column.name: s.kind for s in surveys}, file.notes, fast=True)

@@ -1,0 +1,123 @@
+"""The rows of a table in a chosen order, read a stretch at a time from memory or from Parquet."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.reading.names import LINE, require_column
+
+FILE = "_file"
+POSITION = "_position"
+"""In a sorted Parquet table: each row's number in the input, from 0."""
+
+
+@dataclass(eq=False)
+class Rows:
+    source: str
+    problems: dict[str, str]
+    """Errors about columns that are nearly numbers or dates, raised if they are used as such."""
+
+    @property
+    def columns(self) -> list[str]:
+        raise NotImplementedError
+
+    def read(self, column: str, start: int, stop: int) -> pd.Series:
+        raise NotImplementedError
+
+    def in_input_order(self, values: np.ndarray, fill: float) -> pd.Series:
+        """One value per row, put back in the input's order; rows left out get `fill`."""
+        raise NotImplementedError
+
+    def is_categorical(self, column: str) -> bool:
+        """Whether the user declared this column's values to be categories."""
+        return False
+
+    def find(self, name: str, as_text: bool = False) -> str:
+        column = require_column(name, self.columns, self.source)
+        if column in self.problems and not as_text:
+            raise InputError(self.problems[column])
+        return column
+
+    def place(self, row: int) -> str:
+        """Where a user finds this row."""
+        if LINE not in self.columns:
+            return f"row {self.read(self.columns[0], row, row + 1).index[0]}"
+        line = f"line {self.read(LINE, row, row + 1).iloc[0]}"
+        if FILE in self.columns:
+            return f"{self.read(FILE, row, row + 1).iloc[0]}, {line}"
+        return line
+
+    def frame(self, start: int, stop: int) -> pd.DataFrame:
+        return pd.concat([self.read(column, start, stop) for column in self.columns], axis=1)
+
+
+@dataclass(eq=False)
+class FrameRows(Rows):
+    table: pd.DataFrame
+    order: np.ndarray | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.table.columns)
+
+    def read(self, column: str, start: int, stop: int) -> pd.Series:
+        if self.order is None:
+            return self.table[column].iloc[start:stop]
+        return self.table[column].take(self.order[start:stop])
+
+    def is_categorical(self, column: str) -> bool:
+        return isinstance(self.table[column].dtype, pd.CategoricalDtype)
+
+    def in_input_order(self, values: np.ndarray, fill: float) -> pd.Series:
+        restored = np.full(len(self.table), fill)
+        restored[slice(None) if self.order is None else self.order] = values
+        return pd.Series(restored, self.table.index)
+
+
+@dataclass(eq=False)
+class ParquetRows(Rows):
+    """A sorted Parquet table. Its row groups are the shards, and only those needed are read."""
+
+    path: Path
+    input_rows: int = 0
+    keep_alive: object = field(default=None, repr=False)
+
+    @cached_property
+    def _metadata(self) -> pq.FileMetaData:
+        return pq.read_metadata(self.path)
+
+    @cached_property
+    def _bounds(self) -> np.ndarray:
+        groups = range(self._metadata.num_row_groups)
+        return np.cumsum([0, *(self._metadata.row_group(group).num_rows for group in groups)])
+
+    def __len__(self) -> int:
+        return int(self._bounds[-1])
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return list(self._metadata.schema.names)
+
+    def read(self, column: str, start: int, stop: int) -> pd.Series:
+        first = int(np.searchsorted(self._bounds, start, side="right")) - 1
+        last = int(np.searchsorted(self._bounds, stop, side="left"))
+        with pq.ParquetFile(self.path, metadata=self._metadata, read_dictionary=[column]) as file:
+            shards = file.read_row_groups(range(first, last), [column], use_threads=False)
+        values = shards.column(column).slice(start - self._bounds[first], stop - start).to_pandas()
+        return values.set_axis(pd.RangeIndex(start, stop)).rename(column)
+
+    def in_input_order(self, values: np.ndarray, fill: float) -> pd.Series:
+        if POSITION not in self.columns:
+            return pd.Series(values)
+        restored = np.full(self.input_rows, fill)
+        restored[self.read(POSITION, 0, len(values)).to_numpy()] = values
+        return pd.Series(restored)
+
+    def __reduce__(self) -> tuple[Any, ...]:  # a worker has no access to our disk
+        return FrameRows, (self.source, self.problems, self.frame(0, len(self)))

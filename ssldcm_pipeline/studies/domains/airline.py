@@ -1,0 +1,109 @@
+"""The airline study of the paper's section 3.2."""
+
+from pathlib import Path
+from typing import Any
+
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.reading.files import Opened
+from ssldcm_pipeline.reading.options import Column, Converted
+from ssldcm_pipeline.storage.database import Connection, parquet, query
+from ssldcm_pipeline.studies.domains import airline_sample, vendors
+from ssldcm_pipeline.studies.domains.base import Evidence
+from ssldcm_pipeline.studies.domains.fixed import BuiltIn, columns
+from ssldcm_pipeline.studies.protocols.choices import ChoicesProtocol
+from ssldcm_pipeline.studies.protocols.dominance import RULE, DominanceProtocol, Ruled
+from ssldcm_pipeline.studies.results.store import Store
+from ssldcm_pipeline.studies.run import Run
+from ssldcm_pipeline.studies.settings import Study
+
+ENOUGH_BOOKINGS = 100
+"""With this many real bookings, the study tests on them and its model drops the rule."""
+SAMPLE_BOOKINGS = "synthetic_bookings.csv"
+REQUEST = [
+    Column("request_id", "id", nullable=False),
+    Column("searched_at", "time", nullable=False),
+    Column("requested_departure_1", "time"),
+    *columns("requested_departure_2 requested_arrival_1 requested_arrival_2", "time", False),
+    Column("requested_elapsed_minutes", "number", False),
+    *columns("origin destination cabin booked_carrier", "text", False),
+]
+COLUMNS = [
+    *REQUEST,
+    Column("itinerary_id", "id", nullable=False),
+    Column("departure_1", "time", nullable=False),
+    Column("fare", "number", nullable=False),
+    *columns("departure_2 arrival_1 arrival_2", "time", False),
+    *columns("elapsed_minutes stops", "number", False),
+    *columns("carrier currency", "text", False),
+    Column("booked", "flag", False),
+]
+_LEAVES = "requested_departure_1|departure_1"
+SOURCES = {
+    "fare": "fare", "stops": "stops", "carrier": "carrier", "cabin": "cabin",
+    "elapsed_hours": "elapsed_minutes", "weekday": _LEAVES,
+    "departure_gap_1": "requested_departure_1 departure_1",
+    "departure_gap_2": "requested_departure_2 departure_2",
+    "stay": f"{_LEAVES} requested_departure_2|departure_2", "advance": f"{_LEAVES} searched_at",
+}  # fmt: skip
+
+
+def _with_ties(run: Run) -> ChoiceData:
+    """Real labels, and as candidates the itineraries that the rule finds tied."""
+    ruled = run.value(RULE.name)
+    return ruled.data.hide_labels(ruled.by_rule & (ruled.data.depth > 0))
+
+
+class Airline(BuiltIn):
+    name, inputs, sources = "airline", COLUMNS, SOURCES
+    request, choice = "request_id", "booked"
+    protocols = (DominanceProtocol(), ChoicesProtocol(ENOUGH_BOOKINGS, _with_ties, (RULE.name,)))
+    steps, published = (RULE,), ((RULE.name, "labels.parquet"),)
+
+    def recognises(self, file: Opened) -> bool:
+        return vendors.is_log(file) or super().recognises(file)
+
+    def stage(
+        self, study: Study, file: Opened, db: Connection, labeled: bool
+    ) -> tuple[str, Converted]:
+        if not vendors.is_log(file):
+            return super().stage(study, file, db, labeled)
+        converted = vendors.convert(file, REQUEST, typed := file.scratch / "typed.parquet", db)
+        db.execute(f"CREATE VIEW source AS FROM {parquet(typed)}")
+        return query(self.name), converted
+
+    def write_sample(self, path: Path, **options: Any) -> None:
+        airline_sample.write(path, **options)
+
+    def sample(self, study: Study, store: Store) -> tuple[Study, Path]:
+        study, path = super().sample(study, store)
+        table = {"path": str(path.with_name(SAMPLE_BOOKINGS)), "coverage": "all"}
+        return study if study.bookings.path else study.changed(bookings=table), path
+
+    def _write_default_sample(self, path: Path) -> None:
+        self.write_sample(path, booked=0.15, bookings=path.with_name(SAMPLE_BOOKINGS))
+
+    def ids(self, study: Study) -> tuple[str, str | None]:
+        return "request_id", "itinerary_id"
+
+    def evidence(self, run: Run) -> Evidence:
+        ruled, unlinked = run.value(RULE.name), run.get("bookings").info.get("bookings", 0)
+        if run.get("offers").info["labeled"] + unlinked >= ENOUGH_BOOKINGS:
+            # Among real choices, the rule's labels would only pull every trade-off its way.
+            return Evidence(ruled.data.hide_labels(ruled.by_rule), run.study.bookings.coverage)
+        # The bookings cannot be those of the unlabeled requests once the rule labels some.
+        return Evidence(ruled.data, "sample", _rule_warning(ruled))
+
+
+def _rule_warning(ruled: Ruled) -> str:
+    """For a study with few real bookings, or none."""
+    if not ruled.data.n_labeled:
+        raise InputError(
+            f"There is nothing to learn from: in none of the {len(ruled.data):,} requests is the "
+            "cheapest itinerary also the best match, and none is booked. Add more logs, a booked "
+            "column, or a table of bookings (--bookings)."
+        )
+    return (
+        "The model rests on the dominance rule, whose labels never show a trade-off. The penalty, "
+        "not the data, sets the size of its coefficients. Add real bookings before you price by it."
+    )

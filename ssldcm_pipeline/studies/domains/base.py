@@ -1,0 +1,78 @@
+"""What a kind of study can make its own."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.errors import InputError, nearest
+from ssldcm_pipeline.reading.files import Opened
+from ssldcm_pipeline.reading.options import Converted
+from ssldcm_pipeline.reading.rows import FrameRows
+from ssldcm_pipeline.storage.database import Connection
+from ssldcm_pipeline.studies.protocols.fitting import Protocol
+from ssldcm_pipeline.studies.results.store import Store
+from ssldcm_pipeline.studies.run import Run, Step
+from ssldcm_pipeline.studies.settings import Study
+
+
+class Evidence(NamedTuple):
+    """What the final model is fitted on."""
+
+    data: ChoiceData
+    coverage: str
+    caveat: str | None = None
+    """Why its labels are not all real choices."""
+
+
+class Domain(ABC):
+    """`wanted` and `stage` make it a `staging.Layout`."""
+
+    name: str
+    protocols: tuple[Protocol, ...]
+    steps: tuple[Step, ...] = ()
+    """Sources of labels beyond the files."""
+    published: tuple[tuple[str, str], ...] = ()
+    """Steps, and the files of theirs that go to the output folder."""
+    file_settings: tuple[str, ...] = ("kind", "columns", "wide", "reading")
+    """The settings that decide how a file is staged."""
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        return {}
+
+    @abstractmethod
+    def wanted(self, study: Study) -> list[str]: ...
+
+    @abstractmethod
+    def stage(
+        self, study: Study, file: Opened, db: Connection, labeled: bool
+    ) -> tuple[str, Converted]: ...
+
+    @abstractmethod
+    def read_bookings(self, study: Study, path: Path) -> tuple[FrameRows, list[str]]:
+        """The bookings with the columns that the formula uses, and the reader's notes."""
+
+    @abstractmethod
+    def sample(self, study: Study, store: Store) -> tuple[Study, Path]:
+        """A synthetic file for a study with no data, and the study as it must be to run on it."""
+
+    @abstractmethod
+    def ids(self, study: Study) -> tuple[str, str | None]:
+        """What predictions call the request and the alternative."""
+
+    def evidence(self, run: Run) -> Evidence:
+        return Evidence(run.value("offers"), run.study.bookings.coverage)
+
+    def protocols_of(self, study: Study) -> list[Protocol]:
+        return [each for each in self.protocols if each.name in (study.protocols or [each.name])]
+
+    def check(self, study: Study, source: str) -> None:
+        known = [protocol.name for protocol in self.protocols]
+        for name in set(study.protocols or known) - set(known):
+            raise InputError(
+                f'{source}: this study has no protocol "{name}". {nearest(name, known)}'
+            )
+        for protocol in self.protocols_of(study):
+            if problem := protocol.objection(study):
+                raise InputError(f"{source}: {problem}")

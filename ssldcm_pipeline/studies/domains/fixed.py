@@ -1,0 +1,108 @@
+"""What the built-in studies share: fixed input columns, one query that maps them, and a sample."""
+
+import tomllib
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from ssldcm_pipeline.reading.files import Opened, convert_opened, opening, with_lines
+from ssldcm_pipeline.reading.names import LINE, find_column
+from ssldcm_pipeline.reading.options import Column, Converted, Kind
+from ssldcm_pipeline.reading.rows import FrameRows
+from ssldcm_pipeline.storage.database import Connection, connect, identifier, parquet, query
+from ssldcm_pipeline.studies.domains.base import Domain
+from ssldcm_pipeline.studies.ingest.inputs import sample_name
+from ssldcm_pipeline.studies.results.store import Store
+from ssldcm_pipeline.studies.results.versions import INGESTION, code_hash
+from ssldcm_pipeline.studies.settings import Study
+
+PLAIN = "NULL::VARCHAR AS _set_aside, NULL::VARCHAR AS _remark"
+"""What a table lacks of the columns that a vendor's log has."""
+
+
+def columns(names: str, kind: Kind, required: bool, nullable: bool = True) -> list[Column]:
+    return [Column(name, kind, required, nullable) for name in names.split()]
+
+
+class BuiltIn(Domain):
+    """`<name>.toml` has its settings, and `sql/<name>.sql` makes its features."""
+
+    inputs: Sequence[Column]
+    request: str
+    """An input that tells requests apart."""
+    choice: str
+    sources: Mapping[str, str]
+    """The inputs behind each feature; of those joined by "|", any one will do."""
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        text = files(__package__).joinpath(f"{self.name}.toml").read_text(encoding="utf-8")
+        return {"name": self.name} | tomllib.loads(text)
+
+    @abstractmethod
+    def write_sample(self, path: Path, **options: Any) -> None: ...
+
+    def recognises(self, file: Opened) -> bool:
+        return all(find_column(c.name, file.names) for c in self.inputs if c.required)
+
+    def wanted(self, study: Study) -> list[str]:
+        return [column.name for column in self.inputs]
+
+    def stage(
+        self, study: Study, file: Opened, db: Connection, labeled: bool
+    ) -> tuple[str, Converted]:
+        typed = file.scratch / "typed.parquet"
+        asked = [
+            c if labeled or c.name != self.choice else replace(c, required=False)
+            for c in self.inputs
+        ]
+        converted = convert_opened(file, typed, asked, numbered=False)
+        db.execute(f"CREATE VIEW source AS SELECT *, {PLAIN} FROM ({with_lines(file, typed)})")
+        return query(self.name), converted
+
+    def sample(self, study: Study, store: Store) -> tuple[Study, Path]:
+        def build(folder: Path) -> dict[str, Any]:
+            self._write_default_sample(folder / sample_name(study))
+            return {}
+
+        entry = store.get(f"sample-{code_hash(INGESTION)}", build, "generated a synthetic sample")
+        return study, entry.path / sample_name(study)
+
+    def _write_default_sample(self, path: Path) -> None:
+        self.write_sample(path)
+
+    def read_bookings(self, study: Study, path: Path) -> tuple[FrameRows, list[str]]:
+        """They can have any of the input columns, or of the features by name."""
+        inputs, needs, count = self.inputs, self.sources, study.bookings.count or "count"
+        direct = [
+            name for name in (*needs, count) if not find_column(name, [c.name for c in inputs])
+        ]
+        asked = [replace(column, required=False, nullable=True) for column in inputs]
+        asked += [Column(name, required=name == study.bookings.count) for name in direct]
+        options = replace(
+            study.reading.options, encoding=None, delimiter=None, sheet=None, header_line=None
+        )
+        with opening(path, [column.name for column in asked], options) as file, connect() as db:
+            typed = file.scratch / "typed.parquet"
+            converted = convert_opened(file, typed, asked)
+            own_id = f"REPLACE ({LINE}::VARCHAR AS {self.request})"  # each booking is a request
+            listed = ", ".join(identifier(column.name) for column in inputs)
+            db.execute(
+                f"""CREATE VIEW source AS SELECT * {own_id}, {PLAIN}
+                FROM (SELECT {listed}, {LINE} FROM {parquet(typed)})"""
+            )
+            has = set(converted.kinds)
+            selected = {
+                name: f"staged.{name}"
+                for name, needed in needs.items()
+                if all(has & set(either.split("|")) for either in needed.split())
+            } | {name: f"given.{identifier(name)}" for name in direct if name in has}
+            listed = "".join(f", {value} AS {identifier(name)}" for name, value in selected.items())
+            table = db.sql(
+                f"""SELECT {LINE} {listed} FROM ({query(self.name)}) AS staged
+                JOIN {parquet(typed)} AS given USING ({LINE}) ORDER BY {LINE}"""
+            ).df()
+        return FrameRows(path.name, converted.problems, table), converted.notes

@@ -1,0 +1,46 @@
+"""The hotel study of the paper's section 3.1."""
+
+from pathlib import Path
+from typing import Any
+
+from ssldcm_pipeline.errors import require
+from ssldcm_pipeline.reading.options import Column
+from ssldcm_pipeline.studies.domains import hotel_sample
+from ssldcm_pipeline.studies.domains.fixed import BuiltIn, columns
+from ssldcm_pipeline.studies.protocols.choices import ChoicesProtocol
+from ssldcm_pipeline.studies.protocols.ranked import RankedProtocol
+from ssldcm_pipeline.studies.settings import Study
+
+COLUMNS = [
+    *columns("Hotel_ID Booking_ID", "id", True, False),
+    *columns("Booking_Date Check_In_Date Check_Out_Date", "time", True, False),
+    *columns("Advance_Purchase Party_Size Length_of_Stay", "number", True, False),
+    *columns("Number_of_Rooms Membership_Status", "number", True, False),
+    Column("Product_ID", "id"),
+    Column("Purchased_Product", "flag"),
+    Column("Arrival_Rate", "number"),
+    *columns("Room_Type Rate_Description", "text", True),
+    *columns("Purchased_Room_Type Distribution_Channel", "text", False),
+    Column("Merge_Indicator", "flag", False),
+    Column("Income_Level", "number", False),
+]
+SOURCES = {
+    "price": "Arrival_Rate", "room": "Room_Type", "suite": "Room_Type",
+    "rate": "Rate_Description", "discount": "Rate_Description",
+    "advance_days": "Advance_Purchase", "party": "Party_Size", "nights": "Length_of_Stay",
+    "rooms": "Number_of_Rooms", "membership": "Membership_Status", "income": "Income_Level",
+}  # fmt: skip
+
+
+class Hotel(BuiltIn):
+    name, inputs, sources = "hotel", COLUMNS, SOURCES
+    request, choice = "Booking_ID", "Purchased_Product"
+    protocols = (RankedProtocol(), ChoicesProtocol())
+
+    def write_sample(self, path: Path, **options: Any) -> None:
+        known = set(options) <= {"requests", "seed"}
+        require(known, "--booked and --bookings are for the airline sample.")
+        hotel_sample.write(path, **options)
+
+    def ids(self, study: Study) -> tuple[str, str | None]:
+        return "request", "Product_ID"

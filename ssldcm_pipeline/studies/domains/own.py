@@ -1,0 +1,144 @@
+"""A study of the user's own columns."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ssldcm_pipeline.choices.grammar import columns_of, factors
+from ssldcm_pipeline.choices.labels import Roles
+from ssldcm_pipeline.choices.loading import group_converted, load_rows, role_columns
+from ssldcm_pipeline.choices.wide import to_long
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.reading.files import Opened, convert_opened
+from ssldcm_pipeline.reading.names import LINE, find_column, header_key
+from ssldcm_pipeline.reading.options import Column, Converted
+from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows
+from ssldcm_pipeline.storage.database import Connection, identifier, parquet
+from ssldcm_pipeline.studies.domains.base import Domain
+from ssldcm_pipeline.studies.protocols.choices import ChoicesProtocol
+from ssldcm_pipeline.studies.results.store import Store
+from ssldcm_pipeline.studies.settings import Study
+
+
+class Own(Domain):
+    name = "own"
+    protocols = (ChoicesProtocol(),)
+    file_settings = (*Domain.file_settings, "formula", "request_features")
+
+    def wanted(self, study: Study) -> list[str]:
+        return _wanted(study)
+
+    def stage(
+        self, study: Study, file: Opened, db: Connection, labeled: bool
+    ) -> tuple[str, Converted]:
+        return _stage(study, file, file.scratch / "typed.parquet")
+
+    def read_bookings(self, study: Study, path: Path) -> tuple[FrameRows, list[str]]:
+        return load_rows(path, **study.reading.model_dump(include={"decimal", "date_order"}))
+
+    def sample(self, study: Study, store: Store) -> tuple[Study, Path]:
+        raise InputError(
+            f"The {study.name} study has no data. Set data in its file, or pass --data."
+        )
+
+    def ids(self, study: Study) -> tuple[str, str | None]:
+        columns = study.columns
+        return columns.request or "request", columns.alternative or (
+            "alternative" if study.wide else None
+        )
+
+    def check(self, study: Study, source: str) -> None:
+        super().check(study, source)
+        if not (study.columns.request or study.wide):
+            raise InputError(
+                f"{source}: [columns] needs request, the column that says which rows belong to one "
+                "search."
+            )
+
+
+def _wanted(study: Study) -> list[str]:
+    return [*filter(None, study.columns.model_dump().values()), *columns_used(study)]
+
+
+def columns_used(study: Study) -> list[str]:
+    """The columns that the formula and the request features name."""
+    used = columns_of(study.formula)
+    for feature in study.request_features:
+        plain = not set(feature) & set("(`:*+")
+        used += [feature] if plain else columns_of(feature)
+    return _distinct(used)
+
+
+def _stage(study: Study, file: Opened, typed: Path) -> tuple[str, Converted]:
+    named, used = study.columns.model_dump(), columns_used(study)
+    customer = [Column(name, "id", nullable=False) for name in [named.pop("customer")] if name]
+    if study.wide:
+        named["request"] = named["request"] or "_request"
+        named["alternative"] = named["alternative"] or "alternative"
+        converted = _stacked(study, file, typed, customer, Roles(**named))
+    else:
+        columns = [*role_columns(Roles(**named)), *customer, *map(Column, used)]
+        first = [
+            next(c for c in columns if c.name == n) for n in _distinct(c.name for c in columns)
+        ]
+        converted = convert_opened(file, typed, first)
+    rows = ParquetRows(file.name, converted.problems, typed, converted.rows)
+    table = group_converted(rows, Roles(**named))  # refuses bad labels, in the user's own names
+    for stretch in table.stretches():
+        for expression in factors(study.formula):
+            stretch.values(expression)
+        for name in used:
+            stretch.categories(f"`{name}`")
+
+    def column(name: str | None, kind: str) -> str:
+        return f"{identifier(rows.find(name, as_text=True)) if name else 'NULL'}::{kind}"
+
+    offered = f"coalesce({column(named['available'], 'BOOLEAN')}, {not named['available']})"
+    selected = [
+        f"{LINE}",
+        f"{column(named['request'], 'VARCHAR')} AS _request",
+        f"{column(named['alternative'], 'VARCHAR')} AS _alternative",
+        f"coalesce({column(named['choice'], 'BOOLEAN')}, false) AS _choice",
+        f"coalesce({column(named['candidates'], 'BOOLEAN')}, false) AS _candidate",
+        f"{column(named['rank'], 'DOUBLE')} AS _rank",
+        f"coalesce({column(named['weight'], 'DOUBLE')}, 1) AS _weight",
+        f"{column(study.columns.customer, 'VARCHAR')} AS _customer",
+        f"if({offered}, NULL, 'not available') AS _set_aside",
+        "NULL::VARCHAR AS _problem, NULL::VARCHAR AS _remark, NULL::VARCHAR AS _currency",
+        "false AS _synthetic",
+        *(f"{identifier(rows.find(name, as_text=True))} AS {identifier(name)}" for name in used),
+    ]
+    return f"SELECT {', '.join(selected)} FROM {parquet(typed)}", converted
+
+
+def _stacked(study: Study, file: Opened, typed: Path, ids: list[Column], roles: Roles) -> Converted:
+    """Write a wide file in long form."""
+    assert study.wide and roles.alternative
+    ids = ids + (role_columns(Roles(roles.request)) if study.columns.request else [])
+    converted = convert_opened(file, typed, ids, others=True)
+    table = pq.ParquetFile(typed).read().to_pandas()
+    if not study.columns.request:
+        # Line 2 of another file is another request, unless the whole file came twice.
+        content = int(pd.util.hash_pandas_object(table.drop(columns=LINE)).sum()) % 16**8
+        table[roles.request] = f"{content:08x}:" + table[LINE].astype(str)
+    wide = FrameRows(file.name, converted.problems, table)
+    long = to_long(
+        wide, roles.choice, study.wide.alternatives, roles.alternative, study.wide.fill_value
+    )
+    kept = _distinct([LINE, roles.request, roles.alternative, *_wanted(study)])
+    frame = long.table[[find_column(name, long.columns) or long.find(name) for name in kept]]
+    mixed = [name for name, column in frame.items() if column.dtype in (object, "category")]
+    frame = frame.astype(dict.fromkeys(mixed, str))
+    pq.write_table(pa.Table.from_pandas(frame, preserve_index=False), typed)
+    return replace(converted, rows=len(frame), problems=long.problems)
+
+
+def _distinct(names: Iterable[str]) -> list[str]:
+    first: dict[str, str] = {}
+    for name in names:
+        first.setdefault(header_key(name), name)
+    return list(first.values())

@@ -1,0 +1,1 @@
+"""Finding, typing, merging and checking a study's files."""

@@ -1,0 +1,104 @@
+"""The table of offers as ChoiceData, and the forms of it that the protocols need."""
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.choices.data import ChoiceData, whole
+from ssldcm_pipeline.choices.grammar import columns_of
+from ssldcm_pipeline.choices.labels import Roles
+from ssldcm_pipeline.choices.table import Table, group_parquet
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows
+from ssldcm_pipeline.studies.settings import Study
+
+SMALL = 300_000
+"""Up to this many rows, a study's table is held in memory."""
+
+
+def load_offers(study: Study, path: Path, problems: dict[str, str]) -> ChoiceData:
+    rows = ParquetRows(f"The {study.name} study", problems, path)
+    weight = "_weight" if "_weight" in rows.columns else None
+    roles = Roles("_request", None, "_choice", "_rank", "_candidate", weight)
+    data = whole(group_parquet(rows, roles))
+    return compact(data) if len(rows) <= SMALL else data
+
+
+def compact(
+    data: ChoiceData, columns: Sequence[str] = (), first_rows_only: bool = False
+) -> ChoiceData:
+    """A table in memory of just this view's requests, with the view's labels.
+
+    It has all the columns, unless some are named.
+    """
+    source = data.table
+    names = [source.rows.find(name, as_text=True) for name in columns] or source.rows.columns
+    kept = dict.fromkeys([source.roles.request, *names, *filter(None, [source.roles.weight])])
+    frame = pd.DataFrame({n: data.column(n, first_rows_only) for n in kept})
+    rows = FrameRows(source.rows.source, source.rows.problems, frame.apply(_undeclared))
+    offsets = np.arange(len(data) + 1) if first_rows_only else data.offsets
+    roles = Roles(source.roles.request, weight=source.roles.weight)
+    made = whole(Table(rows, roles, data.request_ids, offsets))
+    return made if first_rows_only else relabeled(made, source.rank[data.table_rows()], data.depth)
+
+
+def _undeclared(column: pd.Series) -> pd.Series:
+    """Parquet's dictionaries arrive as categoricals, which would read as the user's choice."""
+    return column.astype(str) if column.dtype == "category" else column
+
+
+def relabeled(data: ChoiceData, rank: np.ndarray, depth: np.ndarray) -> ChoiceData:
+    """The whole of a table, with other labels."""
+    table = copy(data.table)
+    table.rank, table.depth = rank.astype(np.int32), depth.astype(np.int32)
+    return whole(table)
+
+
+def chosen_rows(data: ChoiceData) -> np.ndarray:
+    """Per row of the view: whether it is the choice, or the first of a ranking."""
+    return (data.table.rank[data.table_rows()] == 1) & np.repeat(data.depth > 0, data.sizes)
+
+
+@dataclass(frozen=True)
+class Features:
+    formula: str
+    paper_formula: str
+    request_features: list[str]
+    notes: list[str]
+
+
+def usable_features(study: Study, defaults: Mapping[str, Any], unusable: Sequence[str]) -> Features:
+    """A built-in study leaves out its terms whose columns are incomplete or never change.
+
+    A formula that the user wrote stays as written.
+    """
+    given = {
+        "formula": [study.formula],
+        "paper_formula": [study.paper_formula or study.formula],
+        "request_features": study.request_features,
+    }
+    lacking = set[str]()
+
+    def keep(term: str) -> bool:
+        missing = set(columns_of(term)) & set(unusable)
+        lacking.update(missing)
+        return not missing
+
+    for name, terms in given.items():
+        if name == "request_features" and terms == defaults.get(name):
+            given[name] = list(filter(keep, terms))
+        elif name != "request_features" and terms[0] in defaults.values():
+            given[name] = [" + ".join(filter(keep, terms[0].split(" + ")))]
+    if not (given["formula"][0] and given["paper_formula"][0]):
+        raise InputError("The offers do not differ in any term of the model. Check the prices.")
+    note = (
+        f"The terms with {', '.join(sorted(lacking))} were left out: the data lacks the column, "
+        "has gaps in it, or has one value throughout."
+    )
+    formulas = given["formula"][0], given["paper_formula"][0]
+    return Features(*formulas, given["request_features"], [note] if lacking else [])

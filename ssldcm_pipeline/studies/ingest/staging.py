@@ -1,0 +1,180 @@
+"""From files to one table of offers, with every input row either in it or set aside."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Protocol
+
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.reading.files import Opened, opening
+from ssldcm_pipeline.reading.options import Converted
+from ssldcm_pipeline.storage.database import (
+    Connection,
+    connect,
+    identifier,
+    literal,
+    parquet,
+    query,
+    records,
+    write_parquet,
+)
+from ssldcm_pipeline.studies.ingest.sources import Source, sha256
+from ssldcm_pipeline.studies.results.store import Entry
+from ssldcm_pipeline.studies.settings import Study
+
+ROUTINE = ("delivered twice", "not available", "no offers were recorded for this booking")
+"""Reasons to set rows aside that need no warning."""
+
+
+class Layout(Protocol):
+    """Brings a kind of file to the one staged form.
+
+    A staged table has the model's columns, and these: `_line`, `_request`, `_alternative`,
+    `_choice`, `_candidate`, `_set_aside` (why the row is not used), `_problem` (why the file is
+    not), `_remark`, `_currency` and `_synthetic`. It may add `_rank`, `_weight` and `_customer`.
+    """
+
+    def wanted(self, study: Study) -> list[str]:
+        """Names that help the reader to find the header."""
+
+    def stage(
+        self, study: Study, file: Opened, db: Connection, labeled: bool
+    ) -> tuple[str, Converted]:
+        """The query for a file's staged table, and what the reader found.
+
+        A file to predict on is not `labeled`, and needs no column of choices.
+        """
+
+
+def stage_file(
+    layout: Layout, study: Study, path: Path, name: str, target: Path, labeled: bool = True
+) -> tuple[Converted, list[str]]:
+    """Write a file's staged table. Returns what the reader found, and further remarks."""
+    with opening(path, layout.wanted(study), study.reading.options, name) as file, connect() as db:
+        select, converted = layout.stage(study, file, db, labeled)
+        columns = db.sql(select).columns
+        content = [
+            identifier(column)
+            for column in columns
+            if not column.startswith("_") or column in ("_customer", "_weight")
+        ]
+        added = "" if "_rank" in columns else ", NULL::DOUBLE AS _rank"
+        write_parquet(
+            db,
+            f"""SELECT *, {literal(name)} AS _file,
+                hash(_alternative, {", ".join(content)}) AS _content {added} FROM ({select})""",
+            target,
+        )
+        found = {kind: _findings(db, target, kind) for kind in ("_problem", "_remark")}
+    for text, count, line in found["_problem"]:
+        raise InputError(
+            f"{name}: {text} in {count:,} rows (first: line {line}). Correct or remove those rows."
+        )
+    return converted, [
+        f"{name}: {text} ({n:,} rows, first: line {line})." for text, n, line in found["_remark"]
+    ]
+
+
+def _findings(db: Connection, staged: Path, column: str) -> list[tuple[str, int, int]]:
+    return db.sql(
+        f"""SELECT {column}, count(*), min(_line) AS line FROM {parquet(staged)}
+        WHERE {column} IS NOT NULL AND _set_aside IS NULL GROUP BY ALL ORDER BY line LIMIT 10"""
+    ).fetchall()
+
+
+def ingest(layout: Layout, study: Study, source: Source, folder: Path) -> dict[str, Any]:
+    """Fill `folder` with one file's rows and requests. A broken file leaves only its error."""
+    rows, requests = folder / "rows.parquet", folder / "requests.parquet"
+    try:
+        converted, remarks = stage_file(layout, study, source.path, source.name, rows)
+    except InputError as error:
+        rows.unlink(missing_ok=True)
+        info: dict[str, Any] = {"rows": 0, "error": str(error), "notes": [], "problems": {}}
+    else:
+        info = {"rows": converted.rows, "error": None, "notes": converted.notes + remarks}
+        info["problems"] = converted.problems
+        with connect() as db:
+            db.execute(f"CREATE VIEW staged AS FROM {parquet(rows)}")
+            write_parquet(db, query("requests"), requests)
+            if records(db, f"FROM {parquet(requests)} WHERE repeats LIMIT 1"):
+                write_parquet(db, query("repeats"), folder / "marked.parquet")
+                (folder / "marked.parquet").replace(rows)
+                write_parquet(db, query("requests"), requests)
+    if sha256(source.path) != source.sha256:
+        raise InputError(f"{source.path} changed while it was read. Run again once it is whole.")
+    return info
+
+
+def combine(study: Study, ingested: Mapping[str, Entry], folder: Path) -> dict[str, Any]:
+    """Fill `folder` with `offers.parquet` and `set_aside.parquet`, and account for the rows."""
+    errors = [entry.info["error"] for entry in ingested.values() if entry.info["error"]]
+    sound = {name: entry for name, entry in ingested.items() if not entry.info["error"]}
+    if errors and not (sound and study.skip_broken_files):
+        raise InputError("\n".join(errors[:10]))
+    offers, set_aside = folder / "offers.parquet", folder / "set_aside.parquet"
+    with connect() as db:
+        parts = (
+            f"SELECT *, {literal(name)} AS _file FROM {parquet(entry.path / 'requests.parquet')}"
+            for name, entry in sound.items()
+        )
+        db.execute("CREATE TABLE requests AS " + next(parts))
+        for part in parts:
+            db.execute(f"INSERT INTO requests {part}")
+        db.execute(f"CREATE TABLE deliveries AS {query('deliveries')}")
+        staged = parquet(*(entry.path / "rows.parquet" for entry in sound.values()))
+        db.execute(f"CREATE VIEW staged AS FROM {staged}")
+        write_parquet(db, query("offers"), offers)
+        write_parquet(db, query("set_aside"), set_aside)
+        db.execute(f"CREATE VIEW offers AS FROM {parquet(offers)}")
+        reasons = records(
+            db,
+            f"""SELECT file, reason, count(*) AS rows, count(DISTINCT request) AS requests,
+                min(line) AS line, arg_min(request, line) AS request
+            FROM {parquet(set_aside)} GROUP BY ALL ORDER BY ALL""",
+        )
+        used = dict(db.sql("SELECT _file, count(*) FROM offers GROUP BY ALL").fetchall())
+        info = _describe(db)
+    refusals = [
+        f"{r['file']}: {r['rows']:,} rows of {r['requests']:,} requests were set aside: "
+        f"{r['reason']} (first: request {r['request']}, line {r['line']})."
+        for r in reasons
+        if r["reason"] not in ROUTINE or not used
+    ]
+    if not used:
+        raise InputError(" ".join(["No request is usable.", *refusals[:5], "Correct the files."]))
+    files = [
+        {"file": name, "rows": e.info["rows"], "used": used.get(name, 0), "error": e.info["error"]}
+        for name, e in ingested.items()
+    ]
+    notes = [f"Set aside as broken: {error}" for error in errors] + refusals + info.pop("notes")
+    notes += [note for entry in sound.values() for note in entry.info["notes"]]
+    problems = {c: text for entry in sound.values() for c, text in entry.info["problems"].items()}
+    return info | {"files": files, "set_aside": reasons, "notes": notes, "problems": problems}
+
+
+def _describe(db: Connection) -> dict[str, Any]:
+    [info] = records(
+        db,
+        """SELECT count(*) AS requests, sum(size)::BIGINT AS rows,
+            count(label) AS labeled, bool_or(synthetic) AS synthetic,
+            count(*) FILTER (shares_id) AS sharing, min(_request) FILTER (shares_id) AS shared,
+            list(DISTINCT currency ORDER BY currency) FILTER (currency IS NOT NULL) AS currencies
+        FROM deliveries WHERE reason IS NULL""",
+    )
+    offers = db.sql("FROM offers")
+    info["schema"] = dict(zip(offers.columns, map(str, offers.types), strict=True))
+    names = [name for name in offers.columns if not name.startswith("_")]
+    tests = (f"count({c}) = count(*) AND min({c}) < max({c})" for c in map(identifier, names))
+    [usable] = db.sql(f"SELECT {', '.join(tests)} FROM offers").fetchall()
+    info["unusable"] = [name for name, fine in zip(names, usable, strict=True) if not fine]
+    info["notes"], info["currencies"] = [], info["currencies"] or []
+    if info["sharing"]:
+        info["notes"].append(
+            f"{info['sharing']:,} different requests share ids across files (first: "
+            f"{info['shared']}). They were kept apart, with the file's name added to the id."
+        )
+    if len(info["currencies"]) > 1:
+        info["notes"].append(
+            f"The requests are priced in {' and '.join(info['currencies'])}, and one fare "
+            "coefficient serves them all. Convert the fares, or run one study per currency."
+        )
+    return info

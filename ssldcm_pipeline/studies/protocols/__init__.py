@@ -1,0 +1,1 @@
+"""The ways in which algorithms are tested. Each declares its own steps."""

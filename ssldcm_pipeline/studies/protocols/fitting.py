@@ -1,0 +1,173 @@
+"""What the protocols share: the step of an algorithm, running its folds, and recording."""
+
+import time
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.estimators.base import Estimator
+from ssldcm_pipeline.estimators.bookings.table import Bookings
+from ssldcm_pipeline.estimators.registry import ALGORITHMS
+from ssldcm_pipeline.logit import parallel
+from ssldcm_pipeline.models import files
+from ssldcm_pipeline.models.designs import design_for, encoder_for
+from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.studies.protocols import metrics
+from ssldcm_pipeline.studies.run import Info, Partitions, Run, Skipped, Step
+from ssldcm_pipeline.studies.settings import Study
+
+LARGE = 1_000_000
+"""From this many rows, each fit is spread over the workers instead of the folds."""
+RECORD = ["table", "variant", "fold", "name", "value"]
+
+
+FITTING = ("seed", "penalty", "solver", "step_size", "sampling_rate")
+"""The settings behind every fit."""
+
+
+class Protocol(ABC):
+    name: str
+
+    @abstractmethod
+    def steps(self, study: Study) -> list[Step]:
+        """Its fits, and whatever they alone need."""
+
+    def objection(self, study: Study) -> str | None:
+        """Why it cannot run with these settings."""
+        return None
+
+
+def fit_step(
+    protocol: str,
+    algorithm: str,
+    evaluate: Callable[..., "Results"],
+    needs: tuple[str, ...],
+    settings: tuple[str, ...] = (),
+    by_percent: bool = True,
+) -> Step:
+    """`evaluate` takes the run, the algorithm and any percentage."""
+    name, known = f"{protocol}/{algorithm}", ALGORITHMS[algorithm]
+
+    def work(run: Run, folder: Path, *percent: str) -> Info:
+        return evaluate(run, algorithm, *map(int, percent)).write(folder)
+
+    def stored(run: Run) -> list[str]:
+        return [p for p in _percents(run, protocol) if run.find(name, p)]
+
+    shared = "100" if known.sees("hidden labels") else None
+    return Step(
+        name,
+        known.about,
+        f"{protocol} protocol, {algorithm}" + " at {}%" * by_percent,
+        work,
+        needs=needs,
+        settings=(*FITTING, *settings),
+        group=protocol,
+        partitions=Partitions("percent", stored, shared) if by_percent else None,
+    )
+
+
+def _percents(run: Run, protocol: str) -> list[str]:
+    """Those that have a baseline for exactly these inputs and settings, whichever run made it.
+
+    If there are none, the protocol is run first: "Materialize all" from a study's files does not
+    reach the assets that are partitioned by percentage.
+    """
+    if found := [str(p) for p in range(1, 101) if run.find(f"{protocol}/baseline", str(p))]:
+        return found
+    wanted = [str(percent) for percent in run.study.label_percents]
+    for name, percent in product(run.steps, wanted):
+        if name.startswith(f"{protocol}/"):
+            run.get(name, percent)
+    return wanted
+
+
+def estimator(key: str, study: Study, formula: str, features: list[str], **more: Any) -> Estimator:
+    """With the paper's hard pseudo-labels, unless `more` says otherwise."""
+    if ALGORITHMS[key].needs == "request_features" and not features:
+        raise Skipped("there are no request_features to find segments in")
+    settings = study.model_dump(include=set(FITTING)) | {"pseudo_labels": "hard"} | more
+    return ALGORITHMS[key].build(
+        formula=formula, request_features=features, random_state=study.seed, **settings
+    )
+
+
+@dataclass(frozen=True)
+class Job:
+    """One fit: flags for the requests that it sees, and for those whose labels it does not."""
+
+    model: Any
+    seen: np.ndarray
+    hidden: np.ndarray
+    bookings: Bookings | None = None
+
+
+def fit_all(data: ChoiceData, jobs: Sequence[Job]) -> list[tuple[Model, float]]:
+    """Each job's fitted model, and the seconds that it took."""
+    _warm_up(data, jobs[0].model)
+    tasks = [(data, job) for job in jobs]
+    return [_fit(*task) for task in tasks] if data.n_rows > LARGE else parallel.run(_fit, tasks)
+
+
+def _warm_up(data: ChoiceData, model: Estimator) -> None:
+    """Keep what is done once out of the first algorithm's time."""
+    design_for(data, encoder_for(data, model.formula)).warm_up()
+    if getattr(model, "request_features", None):
+        import sklearn.cluster  # noqa: F401
+
+
+def _fit(data: ChoiceData, job: Job) -> tuple[Model, float]:
+    start, training = time.perf_counter(), data.hide_labels(job.hidden).subset(job.seen)
+    model = job.model.estimate(training, job.bookings)
+    return model, time.perf_counter() - start
+
+
+@dataclass
+class Results:
+    """One algorithm's figures at one label percentage, as rows of `RECORD`."""
+
+    rows: list[tuple[str, str, int, str, float]] = field(default_factory=list)
+    notes: Counter[str] = field(default_factory=Counter)
+    info: dict[str, Any] = field(default_factory=dict)
+    model: Model | None = None
+    """Kept where there is just one fit."""
+
+    def add(self, table: str, fold: int, values: Any, variant: str = "") -> None:
+        self.rows += [(table, variant, fold, name, float(value)) for name, value in values.items()]
+
+    def add_fit(
+        self,
+        fold: int,
+        model: Model,
+        seconds: float,
+        measure: Callable[[Model], dict[str, np.ndarray]],
+        weight: np.ndarray,
+    ) -> None:
+        self.add("timings", fold, {"seconds": seconds})
+        self.add("coefficients", fold, model.coef)
+        self.add("penalties", fold, {"penalty": model.penalty})
+        self.notes.update(model.notes)
+        for variant, fit in (("", model), *_variants(model)):
+            means = {name: metrics.mean(each, weight) for name, each in measure(fit).items()}
+            self.add("variants" if variant else "metrics", fold, means, variant)
+
+    def write(self, folder: Path) -> dict[str, Any]:
+        pd.DataFrame(self.rows, columns=RECORD).to_parquet(folder / "results.parquet")
+        if self.model:
+            files.save(self.model, folder / "model.json")
+        return self.info | {"notes": list(self.notes)}
+
+
+def _variants(model: Model) -> Iterator[tuple[str, Model]]:
+    """The fit for each K or β that the model chose from."""
+    table = model.details.get("variant_coef", pd.DataFrame())
+    for value, coef in table.iterrows():
+        yield f"{table.index.name}={value}", replace(model, coef=coef)

@@ -1,0 +1,104 @@
+"""What an hour away from the requested departure is worth, by source of labels."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.grammar import columns_of
+from ssldcm_pipeline.decisions.willingness import willingness_to_pay
+from ssldcm_pipeline.estimators.logit import Logit
+from ssldcm_pipeline.models import files
+from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.reading.names import find_column
+from ssldcm_pipeline.studies.ingest.offers import Features, compact, relabeled
+from ssldcm_pipeline.studies.run import Info, Run, Step
+
+PENALTIES = (10.0, 1.0, 0.01, 0.0001)
+COLUMNS = ["source", "method", "gaps", "penalty", "leg", "value", "low", "high", "identified"]
+
+
+def step(fits: Sequence[str]) -> Step:
+    def work(run: Run, folder: Path) -> Info:
+        entries = {name.partition("/")[2]: run.get(name) for name in fits}
+        paper = {
+            n: files.load(e.path / "model.json")
+            for n, e in entries.items()
+            if "skipped" not in e.info
+        }
+        members = run.value("model").details["members"] if run.get("model").info["real"] else {}
+        real = {name: members[name] for name in ("baseline", "bookings") if name in members}
+        ruled, features = run.value("dominance_labels"), run.value("features")
+        _table(ruled, features, paper, real).to_parquet(folder / "value_of_time.parquet")
+        return {}
+
+    about = "The value of an hour from the requested departure, and whether it is identified."
+    needs = (*fits, "model")
+    return Step(
+        "value_of_time", about, "valued the departure times", work, needs=needs, group="results"
+    )
+
+
+def _table(
+    ruled: Any,
+    features: Features,
+    paper: Mapping[str, Model],
+    informed: Mapping[str, Model],
+) -> pd.DataFrame:
+    """`paper` has the dominance protocol's fits; `informed` has those on real bookings.
+
+    A dominant itinerary is never a trade-off, so whatever rests on the rule is not identified.
+    """
+    columns = columns_of(f"{features.formula} + {features.paper_formula}")
+    population = compact(ruled.data, columns, first_rows_only=True)  # enough for an average
+    fits = [("paper", name, model) for name, model in paper.items()]
+    fits += [("rule", "baseline", model) for model in _by_penalty(ruled, features, columns)]
+    fits += [("bookings", name, model) for name, model in informed.items()]
+    rows = [
+        (source, method, *row)
+        for source, method, model in fits
+        for row in _values(model, population, source == "bookings")
+    ]
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def _by_penalty(ruled: Any, features: Features, columns: list[str]) -> Iterator[Model]:
+    rank = np.zeros(ruled.data.n_rows, np.int32)
+    rank[ruled.dominant_rows] = 1
+    depth = np.add.reduceat(rank, ruled.data.offsets[:-1])
+    if not depth.any():
+        return
+    labeled = compact(relabeled(ruled.data, rank, depth).subset(depth > 0), columns)
+    for formula in dict.fromkeys([features.paper_formula, features.formula]):
+        yield from (Logit(formula, penalty=penalty).estimate(labeled) for penalty in PENALTIES)
+
+
+def _values(model: Model, population: ChoiceData, real: bool) -> Iterator[tuple[Any, ...]]:
+    names = list(model.encoder.names)
+    if not any(find_column("fare", model.encoder.columns_of(t)) for t in range(len(names))):
+        return
+    legs = {
+        term: (gaps, leg)
+        for leg in (1, 2)
+        for gaps, term in (
+            ("signed", f"departure_gap_{leg}"),
+            ("absolute", f"abs(departure_gap_{leg})"),
+        )
+        if term in names
+    }
+    if not legs:
+        return
+    # A small sample can lack a category, so the average is over the requests that it can price.
+    known = np.ones(len(population), bool)
+    for expression, levels in model.encoder.levels:
+        whole = population.table.stretch(0, len(population))
+        known &= whole.categories(expression).positions(levels) >= 0
+    priced = population if known.all() else compact(population.subset(known))
+    for term, paid in willingness_to_pay(model, "fare", list(legs), priced, 0.95).iterrows():
+        identified = real and term in model.details.get("informed_terms", names)
+        identified = identified and bool(np.isfinite(paid["low"]))
+        interval = (-paid["high"], -paid["low"]) if identified else (np.nan, np.nan)
+        yield legs[term][0], model.penalty, legs[term][1], -paid["value"], *interval, identified

@@ -1,0 +1,1 @@
+"""Keeping results: the store, the manifest, publishing and the catalog."""

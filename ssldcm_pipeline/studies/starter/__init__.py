@@ -1,0 +1,1 @@
+"""`ssldcm init`: a first study file for a data file."""

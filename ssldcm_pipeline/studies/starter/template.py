@@ -1,0 +1,106 @@
+"""`ssldcm init`: a commented study file for a data file."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from ssldcm_pipeline.choices.loading import load_rows
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.reading.files import opening
+from ssldcm_pipeline.reading.options import ReadOptions
+from ssldcm_pipeline.studies.domains.fixed import BuiltIn
+from ssldcm_pipeline.studies.domains.registry import BUILT_IN
+from ssldcm_pipeline.studies.settings import FORMAT_VERSION, OFFERED, PERCENTS
+from ssldcm_pipeline.studies.starter.guessing import Guess, guess
+from ssldcm_pipeline.studies.study import name_for
+
+_ROLES = {
+    "request": "the rows with one value here were shown together",
+    "alternative": "tells the rows of a request apart",
+    "choice": "flags the chosen row; a request with none is unlabeled",
+    "rank": "1 is best; empty cells rank below the rest",
+    "candidates": "flags rows of which one was chosen",
+    "weight": "one weight per request",
+    "available": "rows that are not flagged were not on offer",
+    "customer": "keeps each customer's requests in one fold",
+}
+_TEMPLATE = """\
+# Run this with `ssldcm run {file}`. The columns and terms are guesses from the data: check them.
+format_version = {version}
+name = {name}
+{kind}data = [{data}]  # files, folders or globs, relative to this file
+
+# Utility: columns, C(category), a:b for a product, gap(price), log(x), abs(x), cut(x, [0, 7]).
+formula = {formula}
+# Columns that describe the request. Segments are found from these.
+request_features = {features}
+{left_out}
+algorithms = {algorithms}
+label_percents = {percents}  # shares of the training labels that the methods may see
+folds = 5
+seed = 0
+{columns}
+[bookings]  # a table of bookings that cannot be joined to their requests
+# path = "bookings.csv"
+# coverage = "sample"  # or "all": one booking for each unlabeled request
+
+[reading]  # only for what a file leaves open, such as decimal = "," or date_order = "dmy"
+{reading}"""
+
+
+def starter_text(data: Path, target: Path, reading: dict[str, Any]) -> str:
+    built_in, found = _built_in(data, reading), Guess()
+    if built_in is None:
+        found = guess(load_rows(data, **reading)[0])
+        if not found.terms:
+            raise InputError(
+                f"{data.name}: no usable column differs within a request. "
+                + " ".join(f'"{name}": {why}.' for name, why in found.left_out.items())
+                + " Add one, such as a price."
+            )
+    defaults = built_in.defaults if built_in else {}
+    roles = [
+        f"{role} = {_toml(found.columns[role])}  # {meaning}"
+        if role in found.columns
+        else f'# {role} = ""  # {meaning}'
+        for role, meaning in _ROLES.items()
+    ]
+    if not {"choice", "rank"} & set(found.columns):
+        roles.insert(
+            0, "# NO LABELS WERE FOUND. Set choice or rank, and take it out of the formula."
+        )
+    if found.alternatives:
+        roles += [
+            "",
+            "[wide]  # one row per request",
+            f"alternatives = {_toml(found.alternatives)}",
+        ]
+    left_out = (
+        f"# Left out: {_toml(name)}: {' '.join(why.split())}\n"
+        for name, why in found.left_out.items()
+    )
+    return _TEMPLATE.format(
+        file=" ".join(target.name.split()),
+        version=FORMAT_VERSION,
+        name=_toml(name_for(data)),
+        kind=f'kind = "{built_in.name}"  # a built-in study\n' if built_in else "",
+        data=_toml(Path(os.path.relpath(data.resolve(), target.resolve().parent)).as_posix()),
+        formula=_toml(defaults.get("formula", " + ".join(found.terms))),
+        features=_toml(defaults.get("request_features", found.request_features)),
+        left_out="".join(left_out),
+        algorithms=_toml(OFFERED),
+        percents=_toml(PERCENTS),
+        columns="\n".join(["", "[columns]", *roles, ""]) if built_in is None else "",
+        reading="".join(f"{name} = {_toml(value)}\n" for name, value in reading.items()),
+    )
+
+
+def _built_in(data: Path, reading: dict[str, Any]) -> BuiltIn | None:
+    with opening(data, options=ReadOptions(**reading)) as file:
+        return next((domain for domain in BUILT_IN.values() if domain.recognises(file)), None)
+
+
+def _toml(value: Any) -> str:
+    """JSON's strings, numbers and lists are TOML's too."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,0 +1,142 @@
+"""The steps that every study has, and a study's whole list with those of its domain and protocols.
+
+Fingerprints and Dagster's assets both follow from these declarations.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ssldcm_pipeline.estimators.bookings.table import Bookings
+from ssldcm_pipeline.models import files
+from ssldcm_pipeline.models.designs import encoder_for
+from ssldcm_pipeline.reading.rows import FrameRows
+from ssldcm_pipeline.storage.writing import read_table
+from ssldcm_pipeline.studies import final_model, tables
+from ssldcm_pipeline.studies.domains.registry import domain_of
+from ssldcm_pipeline.studies.ingest import staging
+from ssldcm_pipeline.studies.ingest.inputs import Inputs
+from ssldcm_pipeline.studies.ingest.offers import Features, load_offers, usable_features
+from ssldcm_pipeline.studies.protocols.fitting import FITTING
+from ssldcm_pipeline.studies.results.store import Entry
+from ssldcm_pipeline.studies.results.versions import INGESTION
+from ssldcm_pipeline.studies.run import Info, Partitions, Run, Step
+from ssldcm_pipeline.studies.settings import Study
+
+
+def _ingest(run: Run, folder: Path, name: str) -> Info:
+    return staging.ingest(domain_of(run.study), run.study, run.inputs.by_name[name], folder)
+
+
+def _ingested(run: Run) -> dict[str, Entry]:
+    return {name: run.get("files", name) for name in run.inputs.by_name}
+
+
+def _skips_a_file(run: Run) -> bool:
+    """Whether broken files are skipped matters only if there is one."""
+    return run.study.skip_broken_files and any(e.info["error"] for e in _ingested(run).values())
+
+
+def _expand(run: Run, folder: Path) -> Info:
+    unusable = run.get("offers").info["unusable"]
+    features = usable_features(run.study, domain_of(run.study).defaults, unusable)
+    return vars(features) | {"terms": encoder_for(run.value("offers"), features.formula).names}
+
+
+def _write_bookings(run: Run, folder: Path) -> Info:
+    if run.inputs.bookings is None:
+        return {}
+    rows, notes = domain_of(run.study).read_bookings(run.study, run.inputs.bookings.path)
+    rows.table.to_parquet(folder / "bookings.parquet")
+    count = Bookings.of(rows, run.study.formula, run.study.bookings.count).counts.sum()
+    return {"file": rows.source, "bookings": count, "notes": notes, "problems": rows.problems}
+
+
+def _read_bookings(run: Run, entry: Entry) -> Bookings | None:
+    if not (info := entry.info):
+        return None
+    rows = FrameRows(info["file"], info["problems"], read_table(entry.path / "bookings.parquet"))
+    return Bookings.of(rows, run.study.formula, run.study.bookings.count)
+
+
+def _bookings_given(run: Run) -> Any:
+    source = run.inputs.bookings
+    return source and [source.name, source.sha256, run.study.bookings.model_dump(exclude={"path"})]
+
+
+FILES = Step(
+    "files",
+    "One partition per input file, typed and mapped once. A broken one records its error.",
+    "ingested {}",
+    _ingest,
+    outside=lambda run, name: run.inputs.by_name[name].sha256,
+    code=INGESTION,
+    partitions=Partitions("file", lambda run: list(run.inputs.by_name)),
+)
+OFFERS = Step(
+    "offers",
+    "All files as one table, one row per alternative, with each request counted once.",
+    "built the table of offers",
+    lambda run, folder: staging.combine(run.study, _ingested(run), folder),
+    needs=("files",),
+    outside=_skips_a_file,
+    code=INGESTION,
+    read=lambda run, e: load_offers(run.study, e.path / "offers.parquet", e.info["problems"]),
+)
+BOOKINGS = Step(
+    "bookings",
+    "The bookings that have no request id, if the study has any.",
+    "looked for bookings",
+    _write_bookings,
+    settings=("kind", "reading", "formula"),
+    outside=_bookings_given,
+    read=_read_bookings,
+)
+FEATURES = Step(
+    "features",
+    "The model's terms and the request features, as far as the data has their columns.",
+    "expanded the formula",
+    _expand,
+    needs=("offers",),
+    settings=("formula", "paper_formula", "request_features"),
+    read=lambda run, entry: Features(**{n: v for n, v in entry.info.items() if n != "terms"}),
+)
+MODEL = Step(
+    "model",
+    "Auto, fitted on all the data: model.json.",
+    "fitted the model on all the data",
+    final_model.write,
+    needs=("features", "bookings"),
+    settings=(*FITTING, "bootstrap"),
+    group="results",
+    read=lambda run, entry: files.load(entry.path / "model.json"),
+)
+METRICS = Step(
+    "metrics",
+    "Every fit that matches the current inputs and settings, in one table.",
+    "gathered the metrics",
+    tables.write,
+    group="results",
+)
+
+
+def steps_of(study: Study) -> list[Step]:
+    """Each comes after those that it needs."""
+    domain = domain_of(study)
+    domain.check(study, f"The {study.name} study")
+    tests = [step for protocol in domain.protocols_of(study) for step in protocol.steps(study)]
+    fits = [step.name for step in tests if "/" in step.name]
+    return [
+        replace(FILES, settings=domain.file_settings),
+        OFFERS,
+        BOOKINGS,
+        FEATURES,
+        *domain.steps,
+        replace(MODEL, needs=(*MODEL.needs, *(step.name for step in domain.steps))),
+        *tests,
+        replace(METRICS, needs=(*fits, "model")),
+    ]
+
+
+def gather(study: Study, out: Path) -> Inputs:
+    return Inputs.gather(study, out, domain_of(study).sample)
