@@ -12,9 +12,9 @@ from ssldcm_pipeline.assets import launching
 from ssldcm_pipeline.assets.graph import file_partitions
 from ssldcm_pipeline.assets.settings import Settings
 from ssldcm_pipeline.report.step import start
-from ssldcm_pipeline.studies.ingest.inputs import inbox, sample_name, watched
+from ssldcm_pipeline.studies.ingest.inputs import inbox, sample_name
 from ssldcm_pipeline.studies.settings import Study
-from ssldcm_pipeline.studies.watching import Watch, at_rest, is_published
+from ssldcm_pipeline.studies.watching import Watch, at_rest, is_arriving, is_published
 
 
 def sensor(study: Study, settings: Settings, jobs: Sequence[Any]) -> dg.SensorDefinition:
@@ -53,7 +53,7 @@ def schedule(study: Study, settings: Settings, job: Any) -> dg.ScheduleDefinitio
     def daily(context: dg.ScheduleEvaluationContext) -> dg.RunRequest | dg.SkipReason:
         out = Path(settings.out)
         files = at_rest(study, out)
-        if files != watched(study, out):
+        if is_arriving(study, out):
             return dg.SkipReason("A file is still being written; the sensor will pick it up.")
         if not files or is_published(study, out, files):
             return dg.SkipReason("There are no files that the last successful study did not have.")

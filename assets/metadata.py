@@ -41,6 +41,9 @@ def fit(entry: Entry) -> dict[str, Any]:
     if "skipped" in entry.info:
         return plain(entry)
     results = read_table(entry.path / "results.parquet")
+    if "algorithm" in results:
+        means = results.groupby(["algorithm", "name"])["value"].mean().reset_index()
+        return plain(entry) | {"means": table(means)}
     means = (
         results.groupby(["table", "name"], sort=False)["value"]
         .mean()

@@ -24,10 +24,15 @@ class Settings(dg.ConfigurableResource):
         description="Files, folders or globs. If empty: the inbox, or else a synthetic sample."
     )
     seed: int = Field(description="Decides the folds and every other random draw.")
-    bookings: str | None = Field(None, description="A table of bookings with no request ids.")
+    bookings: str | None = Field(
+        None, description="A file or folder of bookings with no request ids."
+    )
     coverage: Literal["all", "sample"] = Field(
         "sample", description="Whether those are all the unlabeled requests' bookings."
     )
+    outside_option: bool | None = Field(None, description="Whether a search can book nothing.")
+    match: list[str] | None = Field(None, description="The columns that tie a booking to offers.")
+    log_share: float = Field(1.0, description="The share of the searches that the log holds.")
     solver: Literal["newton", "sgd"] = Field("newton", description="sgd is the paper's solver.")
     skip_broken_files: bool = Field(
         True, description="Set a broken file aside instead of stopping."
@@ -43,6 +48,9 @@ class Settings(dg.ConfigurableResource):
             out=str(out),
             bookings=study.bookings.path,
             coverage=study.bookings.coverage,
+            match=study.bookings.match,
+            log_share=study.bookings.log_share,
+            outside_option=option if isinstance(option := study.outside_option, bool) else None,
             scheduler=scheduler,
             **study.model_dump(include={"data", "seed", "solver", "skip_broken_files"}),
         )
@@ -59,14 +67,16 @@ class Settings(dg.ConfigurableResource):
             bookings = {
                 "path": self.bookings,
                 "coverage": self.coverage,
-                "count": study.bookings.count,
+                "match": self.match,
+                "log_share": self.log_share,
             }
             changed = study.changed(
                 data=self.data,
                 seed=self.seed,
                 solver=self.solver,
                 skip_broken_files=self.skip_broken_files,
-                bookings=bookings,
+                outside_option=self.outside_option,
+                bookings=study.bookings.model_dump() | bookings,
             )
             self._run = start(changed, Path(self.out))
         return self._run

@@ -19,20 +19,27 @@ TEST_SHARE, LABEL_SHARE = 0.3, 0.1
 FLOOR, CEILING = "Baseline", "All labels"
 
 
+def split(
+    source: public.DataSet, data: dcm.ChoiceData, random: np.random.Generator
+) -> tuple[dcm.ChoiceData, dcm.ChoiceData, np.ndarray]:
+    """The test requests, the training ones, and flags for those whose labels are hidden."""
+    customer = source.table.groupby("request", sort=False)[source.customer].first()[
+        data.request_ids
+    ]
+    tested = random.choice(customer.unique(), round(TEST_SHARE * customer.nunique()), replace=False)
+    in_test = customer.isin(tested).to_numpy()
+    full = data.subset(~in_test)
+    return data.subset(in_test), full, random.permutation(len(full)) >= LABEL_SHARE * len(full)
+
+
 def one_split(source: public.DataSet, data: dcm.ChoiceData, seed: int) -> dict[str, float]:
     random, formula = np.random.default_rng(seed), source.formula
-    booked = (
-        source.table[source.table["chosen"] == 1]
-        .set_index("request", drop=False)
-        .loc[data.request_ids]
+    test, full, hidden = split(source, data, random)
+    scarce, booked = (
+        full.hide_labels(hidden),
+        source.table.query("chosen == 1").set_index("request"),
     )
-    customers = booked[source.customer].unique()
-    tested = random.choice(customers, round(TEST_SHARE * len(customers)), replace=False)
-    in_test = booked[source.customer].isin(tested).to_numpy()
-    test, full = data.subset(in_test), data.subset(~in_test)
-    hidden = random.permutation(len(full)) >= LABEL_SHARE * len(full)
-    scarce = full.hide_labels(hidden)
-    bookings = booked[~in_test][hidden].reset_index(drop=True).drop(columns=["request", "chosen"])
+    bookings = booked.loc[full.request_ids[hidden]].reset_index(drop=True).drop(columns="chosen")
     half = bookings.sample(frac=0.5, random_state=random)
     segments = {"request_features": source.request_features, "random_state": seed}
     fits = {

@@ -1,4 +1,4 @@
-"""The four public data sets, as long tables with the columns `request` and `chosen`."""
+"""The public data sets, as long tables with the columns `request` and `chosen`."""
 
 import os
 import tempfile
@@ -21,6 +21,7 @@ class DataSet:
     """What a reservation system knows of a booking without knowing the customer's request."""
     request_features: list[str]
     customer: str = "request"
+    outside: bool = False
 
 
 def folder() -> Path:
@@ -79,6 +80,24 @@ def electricity() -> DataSet:
     product = ["pf", "cl", "loc", "wk", "tod", "seas"]
     table = table.rename(columns={"choice": "chosen"})
     return DataSet("Electricity", table, " + ".join(product), product, [], "id")
+
+
+def camera() -> DataSet:
+    table = pd.read_csv(folder() / "demand" / "camera.csv").query("alt != 5")
+    table = table.assign(request=100 * table["person"] + table["task"])
+    product = ["sony", "nikon", "panasonic", "pixels", "zoom", "video", "swivel", "wifi", "price"]
+    return DataSet("Camera", table, " + ".join(product), product, [], "person", outside=True)
+
+
+def expedia() -> DataSet:
+    table = pd.read_csv(folder() / "demand" / "expedia_searches.csv.gz").dropna(
+        subset="booking_bool"
+    )
+    table = table.rename(columns={"srch_id": "request", "booking_bool": "chosen"})
+    product = [*table.filter(like="prop_"), "promotion_flag", "price_usd"]
+    search = list(table.filter(like="srch_"))
+    formula = " + ".join([*product[:-1], "log1p(price_usd)", *search])
+    return DataSet("Expedia", table, formula, product, search, outside=True)
 
 
 ALL = (hotels, boeing, mode_canada, electricity)

@@ -23,3 +23,48 @@ def choices(
 
 def formula(terms: int) -> str:
     return " + ".join(f"x{term}" for term in range(terms))
+
+
+DEMAND = "price + stops + delay"
+DEMAND_TRUTH = pd.Series({"purchase": -0.4, "price": -0.012, "stops": -0.5, "delay": -0.15})
+
+
+def searches(
+    seed: int,
+    markets: int = 60,
+    days: int = 10,
+    per_day: int = 60,
+    flights: int = 8,
+    shock: float = 0,
+) -> pd.DataFrame:
+    """A log in which about 8% of the searches book, with each one's outcome in `bought`.
+
+    A flight's fare is set by day and varies a little between searches. `delay` is the hours from
+    the time that a search asked for. `shock` is the spread of an unseen appeal of each market and
+    day.
+    """
+    random, count = np.random.default_rng(seed), markets * days * per_day
+    market, day = np.divmod(random.integers(markets * days, size=count), days)
+    leaves = random.uniform(6, 22, (markets, flights))[market]
+    stops = (random.random((markets, flights)) < 0.4)[market]
+    fare = random.normal(300, 50, (markets, days, flights))[market, day]
+    price = (fare + random.normal(0, 15, fare.shape)).round()
+    delay = np.abs(leaves - random.normal(13, 4, (count, 1)))
+    utility = (
+        np.stack([np.ones_like(price), price, stops, delay], axis=-1) @ DEMAND_TRUTH.to_numpy()
+    )
+    odds = np.exp(utility)
+    chance = odds / (1 + odds.sum(axis=1, keepdims=True))
+    chance *= np.exp(random.normal(-(shock**2) / 2, shock, (markets, days)))[market, day][:, None]
+    pick = (chance.cumsum(axis=1) < random.random((count, 1))).sum(axis=1, keepdims=True)
+    columns = {
+        "search": np.arange(count)[:, None],
+        "market": market[:, None],
+        "day": day[:, None],
+        "flight": market[:, None] * flights + np.arange(flights),
+        "price": price,
+        "stops": stops * 1,
+        "delay": delay,
+        "bought": 1 * (pick == np.arange(flights)),
+    }
+    return pd.DataFrame({n: np.broadcast_to(v, price.shape).ravel() for n, v in columns.items()})

@@ -12,7 +12,7 @@ judged AS (
             WHEN reason IS NOT NULL THEN reason
             WHEN row_number() OVER (
                 PARTITION BY _request, content, outcome, reason
-                ORDER BY label IS NULL, NOT has_candidates, _file
+                ORDER BY label IS NULL, NOT has_candidates, NOT answered, _file
             ) > 1 THEN 'delivered twice'
         END AS reason
     )

@@ -1,7 +1,9 @@
 -- The paper's rule (3.2.1), on `offers`: the itineraries that have both the lowest fare and the
 -- lowest mismatch H of their request. One alone is a label; several are tied candidates.
 WITH lowest AS (
-    SELECT _request, min(fare) AS fare, min(mismatch) AS mismatch, bool_or(_choice) AS has_booking
+    SELECT
+        _request, min(fare) AS fare, min(mismatch) AS mismatch,
+        bool_or(_choice IS TRUE) AS has_booking
     FROM offers
     GROUP BY _request
 )

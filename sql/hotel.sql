@@ -33,7 +33,7 @@ SELECT
     regexp_replace(Hotel_ID, '\.0+$', '') || '/' || regexp_replace(Booking_ID, '\.0+$', '')
         AS _request,
     regexp_replace(Product_ID, '\.0+$', '') AS _alternative,
-    coalesce(Purchased_Product, false) AS _choice,
+    Purchased_Product AS _choice,
     -- Where the booked rate was not on offer, the booked room type usually was.
     coalesce(
         lower(regexp_replace(Room_Type, '\s+', ' ', 'g'))
@@ -59,6 +59,8 @@ SELECT
     rate,
     (room = 'Suite')::DOUBLE AS suite,
     (rate IN ('Rate1', 'Rate5'))::DOUBLE AS discount,
+    regexp_replace(Hotel_ID, '\.0+$', '') AS hotel,
+    Booking_Date::DATE AS booking_date,
     Check_In_Date::DATE AS check_in,
     isodow(Booking_Date)::DOUBLE AS booking_day,
     isodow(Check_In_Date)::DOUBLE AS check_in_day,

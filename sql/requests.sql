@@ -5,7 +5,10 @@ SELECT
     count(*) AS size,
     -- Sums of row hashes, so that the order of the rows does not matter.
     sum(_content)::VARCHAR AS content,
-    sum(if(_choice OR _rank IS NOT NULL, hash(_content, _rank), NULL))::VARCHAR AS label,
+    sum(
+        if(_choice OR _rank IS NOT NULL OR _counts > 0, hash(_content, _rank, _counts), NULL)
+    )::VARCHAR AS label,
+    count(_choice) > 0 AS answered,
     bool_or(_candidate) AS has_candidates,
     min(_currency) AS currency,
     bool_or(_synthetic) AS synthetic,

@@ -20,6 +20,7 @@ SELECT
     itineraries.* EXCLUDE (_line, legs, origin, destination),
     coalesce(requests.origin, itineraries.origin) AS origin,
     coalesce(requests.destination, itineraries.destination) AS destination,
+    NULL::VARCHAR AS flight,
     itinerary_id = booked_itinerary_id AS booked,
     CASE WHEN NOT bool_or(booked) OVER (PARTITION BY _line)
         THEN 'booked_itinerary_id names no itinerary of its response and was ignored'

@@ -76,7 +76,10 @@ def main() -> None:
 @_out_option
 @click.option("--seed", type=int, help="Decides the folds and every other random draw.")
 @click.option("--label-percent", type=int, multiple=True, help="Run only this percentage.")
-@click.option("--bookings", type=PATH, help="A table of bookings with no request ids.")
+@click.option("--bookings", type=PATH, help="A file or folder of bookings with no request ids.")
+@click.option("--outside-option", is_flag=True, default=None, help="A search can book nothing.")
+@click.option("--match", metavar="A,B", help="The columns that tie a booking to offers.")
+@click.option("--log-share", type=float, help="The share of the searches that the log holds.")
 @click.option("--coverage", type=click.Choice(["all", "sample"]), help="Of those bookings.")
 @_scheduler_option
 @_reading_options
@@ -87,6 +90,9 @@ def run(
     seed: int | None,
     label_percent: Sequence[int],
     bookings: Path | None,
+    outside_option: bool | None,
+    match: str | None,
+    log_share: float | None,
     coverage: str | None,
     scheduler: str | None,
     **reading: Any,
@@ -97,6 +103,7 @@ def run(
     out = out.resolve()
     with _progress():
         from ssldcm_pipeline.assets.home import materialize
+        from ssldcm_pipeline.choices.outside import is_named
         from ssldcm_pipeline.studies.domains.registry import BUILT_IN
         from ssldcm_pipeline.studies.results.manifest import read_manifest
         from ssldcm_pipeline.studies.study import load_study
@@ -104,11 +111,21 @@ def run(
 
         for origin in [study] if study else BUILT_IN:
             base = load_study(origin)
-            table = _given({"path": bookings and str(bookings.resolve()), "coverage": coverage})
+            table = _given(
+                {
+                    "path": bookings and str(bookings.resolve()),
+                    "coverage": coverage,
+                    "match": match and [name.strip() for name in match.split(",")],
+                    "log_share": log_share,
+                }
+            )
             changes = _given(
                 {
                     "data": [os.path.abspath(entry) for entry in data] or None,
                     "seed": seed,
+                    "outside_option": None
+                    if is_named(base.outside_option)
+                    else outside_option or None,
                     "bookings": base.bookings.model_dump() | table if table else None,
                     "reading": base.reading.model_dump() | _given(reading)
                     if _given(reading)
@@ -191,6 +208,7 @@ def ui(study: str | None, data: Sequence[str], out: Path, port: int, scheduler: 
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @click.option("--booked", type=click.FloatRange(0, 1), help="Airline: the share with a booking.")
 @click.option("--bookings", type=PATH, help="Airline: write the other bookings here, without ids.")
+@click.option("--outside-option", is_flag=True, default=None, help="Airline: most book nothing.")
 def sample(kind: str, file: Path, **options: Any) -> None:
     """Write a synthetic sample, made from known tastes."""
     from ssldcm_pipeline.studies.domains.registry import BUILT_IN
@@ -202,8 +220,9 @@ def sample(kind: str, file: Path, **options: Any) -> None:
 @main.command()
 @click.argument("data", type=PATH)
 @click.option("--out", type=PATH, default="study.toml", show_default=True, metavar="FILE")
+@click.option("--bookings", type=PATH, help="A file or folder of bookings, to find how they match.")
 @_reading_options
-def init(data: Path, out: Path, **reading: Any) -> None:
+def init(data: Path, out: Path, bookings: Path | None, **reading: Any) -> None:
     """Write a commented study file for a data file."""
     from ssldcm_pipeline.storage.writing import replacing
     from ssldcm_pipeline.studies.starter.template import starter_text
@@ -211,7 +230,7 @@ def init(data: Path, out: Path, **reading: Any) -> None:
     if out.exists():
         raise InputError(f"{out} exists already. Remove it, or name another file with --out.")
     with replacing(out) as draft:
-        draft.write_text(starter_text(data, out, _given(reading)), encoding="utf-8")
+        draft.write_text(starter_text(data, out, _given(reading), bookings), encoding="utf-8")
     click.echo(f"Wrote {out}. Check its guesses, and then: ssldcm run {out}")
 
 
@@ -222,13 +241,13 @@ def init(data: Path, out: Path, **reading: Any) -> None:
 @_reading_options
 def predict(model: Path, data: Path, out: Path, **reading: Any) -> None:
     """Give each row of a file its probability and rank, in the file's order."""
-    from ssldcm_pipeline.models.files import load
+    from ssldcm_pipeline.estimators.registry import load
     from ssldcm_pipeline.storage.writing import replacing, write_csv
     from ssldcm_pipeline.studies.predicting import predict_file
 
     if out.exists() and any(path.exists() and out.samefile(path) for path in (model, data)):
         raise InputError(f"{out} is an input. Name another file with --out.")
-    table, notes = predict_file(load(model), data, _given(reading))
+    table, notes = predict_file(load(model).model_, data, _given(reading))
     if out.suffix.lower() == ".parquet":
         with replacing(out) as draft:
             table.to_parquet(draft, index=False)

@@ -46,3 +46,7 @@ def one_of(name: str, value: object, allowed: Sequence[str]) -> None:
 def at_least(name: str, value: Any, least: int) -> None:
     whole = isinstance(value, Integral) and int(value) >= least
     require(whole, f"{name} is {value!r}. Give a whole number from {least} up.")
+
+
+class Unidentified(InputError):
+    """These labels cannot give a model, though more of them might."""

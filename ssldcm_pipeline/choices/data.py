@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.loading import Source, load_rows, load_table, role_columns
+from ssldcm_pipeline.choices.outside import Outside, is_implied, without_none_rows
 from ssldcm_pipeline.choices.table import Table, group_frame
 from ssldcm_pipeline.choices.wide import to_long
 from ssldcm_pipeline.errors import InputError
@@ -45,6 +46,9 @@ class ChoiceData:
         alternative: str | None = None,
         weight: str | None = None,
         available: str | None = None,
+        counts: str | None = None,
+        customer: str | None = None,
+        outside_option: Outside = False,
         memory: int | str | None = None,
         **reading: Any,
     ) -> "ChoiceData":
@@ -52,11 +56,16 @@ class ChoiceData:
 
         `choice` flags the chosen row, `rank` numbers rows from 1 (blanks rank below the rest), and
         `candidates` flags rows of which one was chosen. A request with none of these is unlabeled.
+        `counts` says instead how many chose each row. With `outside_option=True`, a request whose
+        choice cells are all 0 bought nothing; any other value names the alternative for that.
         Data larger than `memory` (such as "4GB") is kept on disk. `reading` settles what a file
         leaves open: encoding, delimiter, decimal, date_order, sheet, header_line.
         """
-        roles = Roles(request, alternative, choice, rank, candidates, weight, available)
-        return whole(*load_table(source, roles, memory, **reading))
+        roles = Roles(
+            request, alternative, choice, rank, candidates, weight, available, counts, customer
+        )
+        table, notes = load_table(source, roles, memory, is_implied(outside_option), **reading)
+        return whole(table, notes, outside_option)
 
     @classmethod
     def from_wide(
@@ -71,6 +80,9 @@ class ChoiceData:
         alternative: str = "alternative",
         weight: str | None = None,
         available: str | None = None,
+        counts: str | None = None,
+        customer: str | None = None,
+        outside_option: Outside = False,
         fill_value: float | None = None,
         **reading: Any,
     ) -> "ChoiceData":
@@ -86,9 +98,15 @@ class ChoiceData:
         if request is None:
             request = "_request"
             rows.table = rows.table.assign(_request=np.arange(len(rows.table)))
-        rows = to_long(rows, choice, alternatives, alternative, fill_value)
-        roles = Roles(request, alternative, choice, rank, candidates, weight, available)
-        return whole(group_frame(rows, roles), notes)
+        rows = to_long(
+            rows, choice or counts, alternatives, alternative, fill_value, outside_option
+        )
+        roles = Roles(
+            request, alternative, choice, rank, candidates, weight, available, counts, customer
+        )
+        return whole(
+            group_frame(rows, roles, None, is_implied(outside_option)), notes, outside_option
+        )
 
     @property
     def request_ids(self) -> pd.Index:
@@ -147,6 +165,34 @@ class ChoiceData:
     def weight(self) -> np.ndarray:
         return self.table.weight[self.requests]
 
+    @property
+    def outside(self) -> bool:
+        return self.table.outside
+
+    @property
+    def left(self) -> np.ndarray:
+        """Per request: the share of its choosers who are known to have bought nothing."""
+        if self.table.share is None or not self.outside:
+            return (self.table.none_rank[self.requests] == 1) * (self.depth > 0) * 1.0
+        return (self.depth > 0) * np.maximum(1 - self.totals(self.chosen()), 0).round(12)
+
+    def chosen(self) -> np.ndarray:
+        """Per row: the share of its request's choosers who are known to have taken it first."""
+        rows, table = self.table_rows(), self.table
+        marks = table.rank[rows] == 1 if table.share is None else table.share[rows]
+        return marks * np.repeat(1.0 * (self.depth > 0), self.sizes)
+
+    def totals(self, per_row: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(per_row, self.offsets[:-1], dtype=float)
+
+    def among_buyers(self) -> "ChoiceData":
+        """With no outside option, and so without the labels that involve it."""
+        if not self.outside:
+            return self
+        table = self.table.changed(outside=False, none_rank=0 * self.table.none_rank)
+        involved = (self.left > 0) | (self.table.none_rank[self.requests] > 0)
+        return replace(self, table=table).hide_labels(involved)
+
     def take(self, places: np.ndarray) -> "ChoiceData":
         return replace(self, requests=self.requests[places], depth=self.depth[places])
 
@@ -200,5 +246,6 @@ class ChoiceData:
         return mask
 
 
-def whole(table: Table, notes: Sequence[str] = ()) -> ChoiceData:
-    return ChoiceData(table, np.arange(len(table.ids)), table.depth, tuple(notes))
+def whole(table: Table, notes: Sequence[str] = (), outside_option: Outside = False) -> ChoiceData:
+    table, more = without_none_rows(table, outside_option)
+    return ChoiceData(table, np.arange(len(table.ids)), table.depth, (*notes, *more))

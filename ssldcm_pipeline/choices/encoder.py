@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from math import prod
 from typing import Any
@@ -15,6 +16,8 @@ from ssldcm_pipeline.choices.transforms import Stretch, factor
 from ssldcm_pipeline.errors import InputError, nearest
 from ssldcm_pipeline.reading.names import find_column
 
+PURCHASE = "purchase"
+"""The product of no factors: 1 on every offer, against 0 for buying nothing."""
 Stretches = Callable[[], Iterable[Stretch]]
 Product = tuple[tuple[str, str | None], ...]
 """One column: its factors, each with the level that it indicates, or None for a number."""
@@ -28,18 +31,25 @@ class Encoder:
     """Each categorical factor with its levels, the reference first."""
 
     @classmethod
-    def learn(cls, terms: Sequence[Term], stretches: Stretches, full: bool = False) -> "Encoder":
-        """Find the levels. Unless `full`, leave out the reference levels that are redundant."""
+    def learn(
+        cls, terms: Sequence[Term], stretches: Stretches, full: bool = False, outside: bool = False
+    ) -> "Encoder":
+        """Find the levels. Unless `full`, leave out the reference levels that are redundant.
+
+        With an `outside` option the first term is the constant, and nothing cancels.
+        """
         levels = _find_levels(list(dict.fromkeys(f for term in terms for f in term)), stretches)
-        spanned = {_identity(term) for term in terms}
+        identity = partial(_identity, same_gaps=not outside)
+        spanned = {identity(term) for term in terms}
 
         def redundant(rest: Sequence[str]) -> bool:
             """Whether the model has this product already, or it cancels within every request."""
             return not full and (
-                _identity(rest) in spanned or all(is_constant(f, stretches) for f in rest)
+                identity(rest) in spanned
+                or all(not outside and is_constant(f, stretches) for f in rest)
             )
 
-        columns: dict[str, Product] = {}
+        columns: dict[str, Product] = {PURCHASE: ()} if outside else {}
         for term in terms:
             options, reduced = [], False
             for expression in term:
@@ -62,10 +72,16 @@ class Encoder:
             numeric = [expression for expression in term if expression not in levels]
             if len(numeric) < len(term) and not reduced:  # these columns add up to `numeric`
                 combinations = combinations[redundant(numeric) :]
-                spanned.add(_identity(numeric))
+                spanned.add(identity(numeric))
             for parts in combinations:
                 columns[":".join(name for name, _ in parts)] = tuple(part for _, part in parts)
+        if outside and columns[PURCHASE]:
+            raise InputError(f'"{PURCHASE}" is the outside option\'s constant. Rename that column.')
         return cls(tuple(columns), tuple(columns.values()), tuple(levels.items()))
+
+    @property
+    def outside(self) -> bool:
+        return () in self.products
 
     def matrix(self, stretch: Stretch) -> np.ndarray:
         """The values on these rows, terms by rows."""
@@ -74,6 +90,8 @@ class Encoder:
             values[expression] = _encode(stretch, expression, levels.get(expression))
         matrix = np.empty((len(self.names), stretch.size))
         for row, parts in zip(matrix, self.products, strict=True):
+            if not parts:
+                row[:] = 1
             for place, (expression, level) in enumerate(parts):
                 value = values[expression]
                 if level is not None:
@@ -110,10 +128,12 @@ class Encoder:
         return cls(tuple(stored["terms"]), products, levels)
 
 
-def _identity(expressions: Iterable[str]) -> frozenset[str]:
+def _identity(expressions: Iterable[str], same_gaps: bool) -> frozenset[str]:
     """What a product multiplies. C(x) is x, and so is gap(x) up to a constant."""
     names = (factor(expression).name for expression in expressions)
-    return frozenset(n[4:-1] if n.startswith("gap(") else _without_c(n) for n in names)
+    return frozenset(
+        n[4:-1] if same_gaps and n.startswith("gap(") else _without_c(n) for n in names
+    )
 
 
 def _without_c(name: str) -> str:

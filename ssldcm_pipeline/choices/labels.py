@@ -15,6 +15,7 @@ from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.logit.family import PARTIAL
 from ssldcm_pipeline.reading.rows import Rows
 
+_EMPTY = -1e300
 _FLAGS = {"1": 1.0, "t": 1.0, "x": 1.0, "0": 0.0, "f": 0.0}
 
 
@@ -29,19 +30,27 @@ class Roles:
     candidates: str | None = None
     weight: str | None = None
     available: str | None = None
+    counts: str | None = None
+    customer: str | None = None
 
 
 def flags(rows: Rows, column: str, start: int, stop: int) -> np.ndarray:
     """A yes/no column; an empty cell is a no."""
+    return _answers(rows, column, start, stop) == 1
+
+
+def _answers(rows: Rows, column: str, start: int, stop: int) -> np.ndarray:
+    """1, 0, or `_EMPTY`."""
     series = rows.read(column, start, stop)
     if pd.api.types.is_numeric_dtype(series):
-        values = series.to_numpy(float, na_value=0.0)
+        values = series.to_numpy(float, na_value=_EMPTY)
     else:
         words = Categories.of(series)
-        values = np.array([*(_FLAGS.get(level_key(w), np.nan) for w in words.labels), 0])
+        values = np.array([*(_FLAGS.get(level_key(w), np.nan) for w in words.labels), _EMPTY])
         values = values[words.codes]
-    _reject(rows, series, start, (values != 0) & (values != 1), "0 or 1, yes or no, true or false")
-    return values == 1
+    bad = (values != 0) & (values != 1) & (values != _EMPTY)
+    _reject(rows, series, start, bad, "0 or 1, yes or no, true or false")
+    return values
 
 
 def _numbers(rows: Rows, column: str, start: int, stop: int) -> tuple[pd.Series, np.ndarray]:
@@ -69,6 +78,8 @@ class LabelReader:
     stretch: Stretch
     ids: pd.Index
     roles: Roles
+    outside: bool = False
+    """Whether a request can end in no purchase, without a row that says so."""
 
     def __post_init__(self) -> None:
         self.span = self.stretch.rows, int(self.stretch.offsets[0]), int(self.stretch.offsets[-1])
@@ -87,6 +98,27 @@ class LabelReader:
                 np.copyto(rank, new_rank, where=self.stretch.spread(new_depth != 0))
                 np.copyto(depth, new_depth, where=new_depth != 0)
         return rank, depth
+
+    def bought_nothing(self, depth: np.ndarray) -> np.ndarray:
+        """Per request that has no other label: whether all of its choice cells say no."""
+        if not (self.outside and (column := self.roles.choice or self.roles.counts)):
+            return np.zeros(len(self.ids), bool)
+        read = _answers if self.roles.choice else lambda *where: _numbers(*where)[1]
+        zeros = self._count(read(self.span[0], column, *self.span[1:]) == 0) * (depth == 0)
+        self._refuse(
+            (zeros > 0) & (zeros < self.sizes),
+            f'both zeros and empty cells in "{column}", and no purchase',
+            "Give a request 0 on every row if it bought nothing, or leave them all empty if that "
+            "is unknown.",
+        )
+        return zeros > 0
+
+    def counts(self) -> np.ndarray:
+        assert self.roles.counts
+        rows, start, stop = self.span
+        series, values = _numbers(rows, self.roles.counts, start, stop)
+        _reject(rows, series, start, np.isinf(values) | (values < 0), "0 or more, or empty")
+        return np.nan_to_num(values)
 
     def weights(self) -> np.ndarray:
         if self.roles.weight is None:
@@ -125,7 +157,7 @@ class LabelReader:
     def _candidates(self, column: str) -> tuple[np.ndarray, np.ndarray]:
         marked = flags(self.span[0], column, *self.span[1:])
         count = self._count(marked)
-        informative = np.where(count < self.sizes, PARTIAL, 0)
+        informative = np.where(count < self.sizes + self.outside, PARTIAL, 0)
         return marked, np.where(count <= 1, count, informative).astype(np.int32)
 
     def _ranks(self, column: str) -> tuple[np.ndarray, np.ndarray]:

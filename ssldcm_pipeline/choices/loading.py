@@ -24,37 +24,44 @@ from ssldcm_pipeline.storage.memory import Scratch, budget
 Source: TypeAlias = pd.DataFrame | str | PathLike[str]
 _KINDS: dict[str, Kind] = {
     "request": "id", "alternative": "id", "choice": "flag", "candidates": "flag",
-    "available": "flag", "rank": "number", "weight": "number",
+    "available": "flag", "rank": "number", "weight": "number", "counts": "number",
+    "customer": "id",
 }  # fmt: skip
 
 
 def role_columns(roles: Roles) -> list[Column]:
     """How the reader must type the columns that have a role."""
     return [
-        Column(name, _KINDS[role], nullable=role not in ("request", "alternative", "weight"))
+        Column(
+            name,
+            _KINDS[role],
+            nullable=role not in ("request", "alternative", "weight", "customer"),
+        )
         for role, name in vars(roles).items()
         if name is not None
     ]
 
 
 def load_table(
-    source: Source, roles: Roles, memory: int | str | None, **reading: Any
+    source: Source, roles: Roles, memory: int | str | None, outside: bool, **reading: Any
 ) -> tuple[Table, list[str]]:
     """The table, and the reader's notes on how it understood the file."""
     if isinstance(source, pd.DataFrame):
-        return group_frame(load_rows(source)[0], roles, memory), []
+        return group_frame(load_rows(source)[0], roles, memory, outside), []
     rows, notes = _convert(Path(source), role_columns(roles), reading)
-    return group_converted(rows, roles, memory), notes
+    return group_converted(rows, roles, memory, outside), notes
 
 
-def group_converted(rows: ParquetRows, roles: Roles, memory: int | str | None = None) -> Table:
+def group_converted(
+    rows: ParquetRows, roles: Roles, memory: int | str | None = None, outside: bool = False
+) -> Table:
     """Group what the reader wrote, in memory if it fits the budget."""
     # pandas needs several times a table's plain size while it is read and grouped.
     if len(rows) * len(rows.columns) * 8 * 4 < budget(memory):
-        return group_frame(_in_memory(rows), roles, memory)
+        return group_frame(_in_memory(rows), roles, memory, outside)
     if roles.available is None and is_sorted(rows, roles.request):
-        return group_parquet(rows, roles, memory)
-    return group_parquet(_sorted(rows, roles, memory), roles, memory)
+        return group_parquet(rows, roles, memory, outside)
+    return group_parquet(_sorted(rows, roles, memory), roles, memory, outside)
 
 
 def load_rows(source: Source, *columns: Column, **reading: Any) -> tuple[FrameRows, list[str]]:

@@ -5,6 +5,7 @@ Requests stand in the order of their ids, so the order of the input's rows decid
 
 import threading
 from collections.abc import Callable, Hashable, Iterator
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
@@ -30,7 +31,15 @@ class Table:
     ids: pd.Index
     offsets: np.ndarray
     memory: int | str | None = None
+    outside: bool = False
+    """Whether a request can end in no purchase."""
+    none_name: str | None = None
+    """The alternative whose rows stood for that in the input."""
     rank: np.ndarray = field(init=False)
+    none_rank: np.ndarray = field(init=False)
+    """Per request: what `rank` would hold on a row for buying nothing."""
+    share: np.ndarray | None = field(init=False, default=None)
+    """With counts: each row's share of its request's choosers, whose number is in `weight`."""
     depth: np.ndarray = field(init=False)
     weight: np.ndarray = field(init=False)
 
@@ -47,12 +56,40 @@ class Table:
             )
         self.rank = np.zeros(self.offsets[-1], np.int32)
         self.depth, self.weight = np.zeros(len(self.ids), np.int32), np.ones(len(self.ids))
+        self.none_rank = np.zeros(len(self.ids), np.int32)
+        if self.roles.counts:
+            if self.roles.choice or self.roles.rank or self.roles.candidates:
+                raise InputError(
+                    "counts says what was chosen. Leave out choice, rank and candidates."
+                )
+            self.share = np.zeros(self.offsets[-1])
         for first, last in self.blocks:
-            reader = LabelReader(self.stretch(first, last), self.ids[first:last], self.roles)
-            reader.check_alternatives()
-            span = slice(self.offsets[first], self.offsets[last])
-            self.rank[span], self.depth[first:last] = reader.labels()
-            self.weight[first:last] = reader.weights()
+            self._read_labels(first, last)
+
+    def _read_labels(self, first: int, last: int) -> None:
+        stretch, own = self.stretch(first, last), slice(first, last)
+        reader = LabelReader(stretch, self.ids[own], self.roles, self.outside)
+        reader.check_alternatives()
+        span = slice(self.offsets[first], self.offsets[last])
+        self.rank[span], self.depth[own] = reader.labels()
+        self.weight[own] = reader.weights()
+        if self.share is not None:
+            total = np.add.reduceat(counts := reader.counts(), stretch.starts)
+            self.share[span] = counts / stretch.spread(np.where(total > 0, total, 1))
+            self.depth[own] = total > 0
+            self.weight[own] *= np.where(total > 0, total, 1)
+            # The row that most chose stands for the request in measures of rank.
+            most = np.lexsort((-counts, stretch.spread(np.arange(last - first))))[stretch.starts]
+            self.rank[span][most] = total > 0
+        self.none_rank[own] = reader.bought_nothing(self.depth[own])
+        self.depth[own] += self.none_rank[own]
+
+    def changed(self, **fields: Any) -> "Table":
+        """A copy with other labels or rows, which keeps nothing that was built from these."""
+        table = copy(self)
+        vars(table).pop("blocks", None)
+        vars(table).update(fields)
+        return table
 
     @cached_property
     def blocks(self) -> list[tuple[int, int]]:
@@ -85,7 +122,9 @@ class Table:
         vars(self).update(state, _kept={}, _lock=threading.RLock())
 
 
-def group_frame(rows: FrameRows, roles: Roles, memory: int | str | None = None) -> Table:
+def group_frame(
+    rows: FrameRows, roles: Roles, memory: int | str | None = None, outside: bool = False
+) -> Table:
     found = {role: name and rows.find(name, as_text=True) for role, name in vars(roles).items()}
     roles, size = Roles(**found), len(rows.table)
     codes, ids = pd.factorize(rows.table[roles.request])
@@ -105,7 +144,7 @@ def group_frame(rows: FrameRows, roles: Roles, memory: int | str | None = None) 
         codes = codes[offered]
     sizes = np.bincount(codes, minlength=len(ids))
     offsets = np.concatenate([[0], np.cumsum(sizes[sizes > 0])])
-    return Table(replace(rows, order=order), roles, ids[by_id][sizes > 0], offsets, memory)
+    return Table(replace(rows, order=order), roles, ids[by_id][sizes > 0], offsets, memory, outside)
 
 
 def refuse_unavailable_choice(rows: FrameRows, roles: Roles, absent: np.ndarray) -> None:
@@ -137,7 +176,9 @@ def is_sorted(rows: ParquetRows, request: str) -> bool:
     return True
 
 
-def group_parquet(rows: ParquetRows, roles: Roles, memory: int | str | None = None) -> Table:
+def group_parquet(
+    rows: ParquetRows, roles: Roles, memory: int | str | None = None, outside: bool = False
+) -> Table:
     """Group a Parquet table that is sorted by request, without ever holding all of it."""
     starts, ids, last = [], [pd.Series([], dtype=str)], None
     for start in range(0, len(rows), BLOCK_ROWS):
@@ -148,4 +189,4 @@ def group_parquet(rows: ParquetRows, roles: Roles, memory: int | str | None = No
         ids.append(column.iloc[first_rows].astype(str))
         last = column.iloc[-1]
     offsets = np.concatenate([*starts, [len(rows)]])
-    return Table(rows, roles, pd.Index(pd.concat(ids)), offsets, memory)
+    return Table(rows, roles, pd.Index(pd.concat(ids)), offsets, memory, outside)

@@ -7,10 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline.choices.categories import Categories, label, level_order
+from ssldcm_pipeline.choices.categories import Categories, label, level_key, level_order
+from ssldcm_pipeline.choices.outside import Outside, has_outside, is_implied, is_named
 from ssldcm_pipeline.errors import InputError, nearest
 from ssldcm_pipeline.reading.names import LINE, category_key, find_column
 from ssldcm_pipeline.reading.rows import FrameRows
+
+_NOTHING = ("0", "none", "nothing", "neither", "no purchase")
+"""With an outside option, a choice that names one of these and has no columns is no purchase."""
 
 
 def to_long(
@@ -19,6 +23,7 @@ def to_long(
     alternatives: Sequence[object] | None,
     alternative: str,
     fill_value: float | None,
+    outside: Outside = False,
 ) -> FrameRows:
     """Stack the columns that come once per alternative, and repeat the rest."""
     table, names_choice = rows.table, choice and find_column(choice, rows.columns)
@@ -33,7 +38,16 @@ def to_long(
         if choice is not None:
             rows.find(choice)
         raise InputError(f"{rows.source}: list the alternatives, as in alternatives=[1, 2, 3].")
+    if is_named(outside) and level_key(outside) not in map(level_key, names):
+        names.append(label(outside))
     stems = _stems([column for column in rows.columns if column != names_choice], names)
+    nothing = [
+        n
+        for n in (chosen.labels if chosen else [])
+        if is_implied(outside) and level_key(n) in _NOTHING
+    ]
+    nothing = [n for n in nothing if not any(n in columns for columns in stems.values())]
+    names = [name for name in names if name not in nothing]
     if not stems:
         raise InputError(
             f"{rows.source}: no column comes once per alternative ({', '.join(names[:9])}). Name "
@@ -59,6 +73,7 @@ def to_long(
             problems[stem] = rows.problems[column]
     if chosen is not None:
         places = np.where(chosen.codes < 0, -2, chosen.positions(names))
+        places[(chosen.positions(nothing) >= 0) & (chosen.codes >= 0)] = len(names)
         if (places == -1).any():
             first = int((places == -1).argmax())
             value = chosen.labels[chosen.codes[first]]
@@ -66,7 +81,11 @@ def to_long(
                 f'{rows.source}: "{names_choice}" names "{value}" ({rows.place(first)}), which is '
                 f"not one of the alternatives. {nearest(value, names)}"
             )
-        long[names_choice] = (places[:, None] == np.arange(len(names))).ravel()
+        marks = (places[:, None] == np.arange(len(names))).ravel()
+        unknown = np.repeat(places == -2, len(names))
+        long[names_choice] = (
+            pd.arrays.BooleanArray(marks, unknown) if has_outside(outside) else marks
+        )
     long.index = pd.MultiIndex.from_product([table.index, names], names=[None, alternative])
     return replace(rows, table=long, problems=rows.problems | problems)
 

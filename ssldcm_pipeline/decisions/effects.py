@@ -11,6 +11,7 @@ from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.model import Model
 
+LEAVE = "no purchase"
 STEP = 1e-5
 """The relative step of the central differences, which follow any transform or mixture."""
 
@@ -30,7 +31,10 @@ def shares(model: Model, data: ChoiceData, by: str | None) -> pd.Series:
     groups = _groups(data, by)
     demand = model.probabilities(data) * np.repeat(data.weight, data.sizes)
     totals = np.bincount(groups.codes, demand) / data.weight.sum()
-    return pd.Series(totals, groups.categories, name="share")
+    found = pd.Series(totals, groups.categories, name="share")
+    if model.encoder.outside:
+        found[LEAVE] = 1 - totals.sum()
+    return found
 
 
 def what_if(
@@ -39,12 +43,14 @@ def what_if(
     change: Callable[[pd.DataFrame], pd.DataFrame],
     by: str | None,
 ) -> pd.DataFrame:
-    """A request that loses all of its offers buys nothing, so `after` can add up to under 1."""
+    """A request that loses all of its offers buys nothing, even with no outside option."""
     changed = change(data.to_frame())
     if not isinstance(changed, pd.DataFrame):
         raise InputError("The change must return the DataFrame, as `frame.assign(...)` does.")
-    scenario = _scenario(data, changed)
+    scenario = scenario_of(data, changed)
     after = shares(model, scenario, by) * scenario.weight.sum() / data.weight.sum()
+    if model.encoder.outside:
+        after[LEAVE] += 1 - after.sum()
     table = pd.DataFrame({"before": shares(model, data, by), "after": after}).fillna(0.0)
     return table.assign(change=table["after"] - table["before"])
 
@@ -57,19 +63,24 @@ def elasticities(model: Model, data: ChoiceData, column: str, by: str | None) ->
 
     def demand(group: str, step: float) -> pd.Series:
         raised = pd.to_numeric(frame[column]) * (1 + step * (groups == group))
-        return shares(model, _scenario(data, frame.assign(**{column: raised})), by)
+        return shares(model, scenario_of(data, frame.assign(**{column: raised})), by)
 
     slopes = {g: (demand(g, STEP) - demand(g, -STEP)) / (2 * STEP) for g in groups.categories}
     table = pd.DataFrame(slopes).div(shares(model, data, by), axis=0)
     return table.rename_axis(columns=f"{column} of")
 
 
-def _scenario(data: ChoiceData, frame: pd.DataFrame) -> ChoiceData:
+def scenario_of(data: ChoiceData, frame: pd.DataFrame) -> ChoiceData:
     roles = data.table.roles
-    return ChoiceData.from_long(
+    weight = None if roles.counts else roles.weight
+    made = ChoiceData.from_long(
         frame,
         roles.request,
         alternative=roles.alternative,
-        weight=roles.weight,
+        weight=weight,
         available=roles.available,
     )
+    if roles.counts:  # as many choosers as before, whichever rows are left
+        choosers = pd.Series(data.weight, data.request_ids.astype(str))
+        made.table.weight = choosers.reindex(made.request_ids.astype(str), fill_value=1).to_numpy()
+    return made

@@ -23,7 +23,11 @@ def willingness_to_pay(
     money = _marginal(model, price, data)
     if attributes is None:
         priced = model.encoder.terms_with(price)
-        chosen = [t for t in range(len(money)) if t not in priced and not money[t]]
+        chosen = [
+            t
+            for t in range(len(money))
+            if t not in priced and not money[t] and model.encoder.products[t]
+        ]
         attributes, goods = list(model.coef.index[chosen]), np.eye(len(money))[chosen]
     else:
         attributes = [attributes] if isinstance(attributes, str) else attributes

@@ -24,7 +24,9 @@ class Averaged(Estimator):
         some = np.arange(0, len(training.data), 1 + training.data.n_rows // MOST_ROWS)
         spread = training.spread_of(training.sample.take(np.union1d(some, training.labeled)))
         interaction = np.array([len(parts) > 1 for parts in training.encoder.products])
-        coef, covariance = average(labels, training.baseline.coef, spread, interaction)
+        coef, covariance = average(
+            labels, training.baseline.coef, spread, interaction, training.free
+        )
         model = training.model(
             replace(training.baseline, coef=coef),
             mixture=[Component(sigma_points(coef, covariance, training.settings.seed))],

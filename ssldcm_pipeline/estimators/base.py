@@ -15,6 +15,7 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.decisions import effects, willingness
 from ssldcm_pipeline.errors import InputError, ModelWarning, at_least, nearest, one_of, require
 from ssldcm_pipeline.estimators.bootstrap import bootstrapped
+from ssldcm_pipeline.estimators.diagnosis import diagnose
 from ssldcm_pipeline.estimators.training import Penalty, Settings, Training
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.models.model import Model
@@ -51,6 +52,10 @@ class Estimator:
     def predict(self, data: ChoiceData) -> pd.DataFrame:
         """Each row's probability, its rank from 1, and whether it is the most likely choice."""
         return self.model_.predict(data)
+
+    def purchase_probability(self, data: ChoiceData) -> pd.Series:
+        """Each request's probability of buying anything, in a model with an outside option."""
+        return self.model_.purchase_probability(data)
 
     def score(self, data: ChoiceData) -> float:
         """The mean log-likelihood per labeled request."""
@@ -164,7 +169,7 @@ class Estimator:
         """The procedure. It changes nothing here, and leaves its reservations in the model's
         `notes`, since threads cannot catch warnings safely."""
         training = self._begin(data)
-        training.diagnose()
+        diagnose(training)
         return self._finish(training, self._procedure(training))
 
     def _procedure(self, training: Training) -> Model:

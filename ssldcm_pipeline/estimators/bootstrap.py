@@ -26,6 +26,11 @@ def bootstrapped(
     if draws < 2:
         raise InputError(f"A bootstrap of {draws} draws has no spread. Use 200 or more.")
     used_bookings = model.details.get("n_bookings", 0) > 0
+    if "matches" in model.details:
+        raise InputError(
+            "Matched bookings belong to these very searches, so the two cannot be resampled. Use "
+            "the std_errors_ of BookingsLogit, with cluster= for a matching column."
+        )
     if used_bookings and estimator.coverage == "all":
         raise InputError(
             'With coverage="all" the bookings belong to these very requests, so the two cannot be '
@@ -34,6 +39,7 @@ def bootstrapped(
     if used_bookings != (bookings is not None):
         raise InputError("Give the bootstrap the bookings that the fit had, and only those.")
     table = Bookings.of(bookings, estimator.formula, estimator.count) if used_bookings else None
+    cluster = cluster or data.table.roles.customer
     groups = np.arange(len(data)) if cluster is None else data.groups(cluster)
     seeds = np.random.default_rng(random_state).integers(2**31, size=draws).tolist()
     tasks = [(data, replace(estimator, random_state=seed), groups, table) for seed in seeds]

@@ -12,7 +12,7 @@ from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.segments import FeatureSpace, can_split, one_thread
 from ssldcm_pipeline.estimators.training import Training
 from ssldcm_pipeline.logit.design import Likelihood
-from ssldcm_pipeline.logit.newton import PENALTIES, ROUGH, Ridge, log_evidence, newton
+from ssldcm_pipeline.logit.newton import PENALTIES, ROUGH, log_evidence, newton, profiled
 from ssldcm_pipeline.models.mixture import Component, Gate
 from ssldcm_pipeline.models.model import Model
 
@@ -94,7 +94,7 @@ def _fit_classes(space: FeatureSpace, gate: Gate) -> Classes:
         gate.shares(space.points[training.labeled]).T,
     )
     plausible = prior > 1e-4  # most requests belong to one class, so the rest can skip them
-    ridge = Ridge(10.0, training.scale, training.baseline.coef)
+    ridge = replace(training.ridge(10.0), centre=training.baseline.coef)
     coefs, posterior, before = np.tile(training.baseline.coef, (len(prior), 1)), prior, -np.inf
     for _ in range(30):
         joint, fits = np.full(prior.shape, -np.inf), []
@@ -107,8 +107,11 @@ def _fit_classes(space: FeatureSpace, gate: Gate) -> Classes:
         each = np.logaddexp.reduce(joint, axis=0)
         posterior, evidence = np.exp(joint - each), float((each * sample.weight).sum())
         for fit in fits:
-            curvatures = np.maximum(np.linalg.eigvalsh(ridge.curvature(fit.at.information)), 0)
+            whole = ridge.curvature(fit.at.information)
+            curvatures = np.maximum(np.linalg.eigvalsh(profiled(whole, fit.coef, ridge.free)[0]), 0)
             evidence -= ridge.cost(fit.coef) + 0.5 * np.log1p(curvatures / ridge.weight).sum()
+            if ridge.free is not None:  # unpenalised, but not free of cost
+                evidence -= 0.5 * np.log1p(np.abs(np.diag(whole)[ridge.free])).sum()
         if abs(evidence - before) < 0.05:
             break
         by_penalty = sum(log_evidence(fit.coef, fit.at, ridge) for fit in fits)

@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from ssldcm_pipeline.errors import one_of, require
 from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.training import Penalty, Training
 from ssldcm_pipeline.logit.design import Likelihood
 from ssldcm_pipeline.logit.inference import classical_covariance, sandwich_covariance
+from ssldcm_pipeline.logit.newton import Solution
 from ssldcm_pipeline.models.model import Model
 
 
@@ -16,7 +19,7 @@ class Logit(Estimator):
     """Maximum likelihood on choices, rankings and candidates. Unlabeled requests add nothing.
 
     `covariance` is "classical", which reads weights as counts, or "robust", which reads them as
-    sampling weights. `cluster` names a column, such as a customer, for clustered errors.
+    sampling weights. `cluster` names a column for clustered errors; by default, the customer.
     """
 
     penalty: Penalty = 0.0
@@ -28,14 +31,29 @@ class Logit(Estimator):
         solution = training.baseline
         mle = solution.ridge.weight == 0
         model = training.model(solution, log_likelihood=solution.at.value, is_mle=mle)
-        bread = classical_covariance(solution)
-        if self.covariance == "classical" and self.cluster is None:
-            return model.with_covariance(bread, "classical" if mle else "posterior")
-        require(len(training.labeled) > 1, "Robust errors need at least two labeled requests.")
-        sample, clusters, kind = training.sample.take(training.labeled), None, "robust"
-        if self.cluster is not None:
-            clusters = training.data.take(training.labeled).groups(self.cluster)
-            kind = f"clustered by {self.cluster}"
-        scores = Likelihood(training.design, sample).per_request(solution.coef).scores
-        matrix = sandwich_covariance(bread, scores * sample.weight[:, None], clusters)
-        return model.with_covariance(matrix, kind)
+        return model.with_covariance(
+            *covariance_of(training, solution, self.covariance, self.cluster)
+        )
+
+
+def covariance_of(
+    training: Training, solution: Solution, kind: str, cluster: str | None
+) -> tuple[np.ndarray, str]:
+    """The covariance of a fit on the labels, and what to call it."""
+    bread, data = classical_covariance(solution), training.data.take(training.labeled)
+    cluster = cluster or data.table.roles.customer
+    if kind == "classical" and cluster is None:
+        return bread, "posterior" if solution.ridge.weight else "classical"
+    require(len(data) > 1, "Robust errors need at least two labeled requests.")
+    sample = training.sample.take(training.labeled)
+    if cluster is None and (counts := data.table.roles.counts):  # each chooser is an observation
+        choosers = data.totals(np.nan_to_num(data.column(counts).to_numpy(float, na_value=0)))
+        choosers = np.where(
+            data.left < 1, choosers / np.maximum(1 - data.left, 1e-300), data.weight
+        )
+        meat = training.design.outer_scores(sample, sample.weight**2 / choosers, solution.coef)
+        return bread @ meat @ bread, "robust"
+    scores = Likelihood(training.design, sample).per_request(solution.coef).scores
+    clusters = data.groups(cluster) if cluster else None
+    matrix = sandwich_covariance(bread, scores * sample.weight[:, None], clusters)
+    return matrix, f"clustered by {cluster}" if cluster else "robust"

@@ -10,8 +10,14 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.logit.design import Likelihood, Objective, Sample
 from ssldcm_pipeline.logit.family import NO_TEACHER
-from ssldcm_pipeline.logit.inference import collinear_groups
-from ssldcm_pipeline.logit.newton import ROUGH, Ridge, Solution, newton, newton_by_evidence
+from ssldcm_pipeline.logit.newton import (
+    ROUGH,
+    Ridge,
+    Solution,
+    newton,
+    newton_by_evidence,
+    profiled,
+)
 from ssldcm_pipeline.logit.sgd import grid_search, sgd
 from ssldcm_pipeline.models.designs import design_for, encoder_for, sample_of
 from ssldcm_pipeline.models.model import Model, null_log_likelihood
@@ -37,7 +43,7 @@ class Training:
     def __init__(self, data: ChoiceData, settings: Settings, all_informative: bool = False) -> None:
         """`all_informative` says that the unlabeled requests inform the fit too."""
         self.data, self.settings, self.notes = data, settings, list[str]()
-        self._inflation = 1.0
+        self._inflation, self.all_informative = 1.0, all_informative
         self.sgd_settings: tuple[float, float] | None = None
         self.encoder = encoder_for(data, settings.formula)
         self.design, self.sample = design_for(data, self.encoder), sample_of(data)
@@ -52,10 +58,23 @@ class Training:
         self.spread = self.spread_of(
             self.sample if all_informative else self.sample.take(self.labeled)
         )
-        variance = np.diag(self.spread)
+        constant = np.array([not parts for parts in self.encoder.products])
+        self.free = constant if constant.any() else None
+        variance = self._variance(self.spread)
         if not variance.all():
-            variance = np.where(variance > 0, variance, np.diag(self.spread_of(self.sample)))
+            variance = np.where(variance > 0, variance, self._variance(self.spread_of(self.sample)))
         self.scale = np.sqrt(np.where(variance > 0, variance, 1.0))
+
+    def _variance(self, spread: np.ndarray) -> np.ndarray:
+        """Apart from what the constant explains, so that a term's origin changes no penalty."""
+        variance = np.diag(spread).copy()
+        if self.free is not None:
+            apart = np.diag(profiled(spread, variance, self.free)[0])
+            variance[~self.free] = np.where(apart > 1e-13 * variance[~self.free], apart, 0)
+        return variance
+
+    def ridge(self, weight: float) -> Ridge:
+        return Ridge(weight, self.scale, free=self.free)
 
     def spread_of(self, sample: Sample) -> np.ndarray:
         """The terms' covariance within requests, which is what identifies them."""
@@ -74,23 +93,6 @@ class Training:
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
-
-    def diagnose(self) -> None:
-        """Name the terms that the data cannot identify: an error, unless a penalty holds them."""
-        problems = [
-            f"The terms {self.named(group)} are collinear within requests. Drop one of them."
-            for group in collinear_groups(self.spread)
-        ]
-        if (constant := np.diag(self.spread) == 0).any():
-            problems.append(
-                f"{self.named(constant)}: constant within every labeled request, so the labels say "
-                "nothing about it. Drop it, or interact it with something that differs between "
-                "alternatives."
-            )
-        if problems and self.settings.penalty == 0:
-            raise InputError(f"{self.data.table.rows.source}: {' '.join(problems)}")
-        for problem in problems:
-            self.note(f"{problem} Meanwhile the penalty alone settles the estimate.")
 
     def model(self, solution: Solution, **more: Any) -> Model:
         progress = {"converged": solution.converged, "n_iter": solution.iterations}
@@ -114,7 +116,9 @@ class Training:
             null_log_likelihood=null_log_likelihood(labeled),
             n_requests=len(self.data),
             n_labeled=len(labeled),
-            input={role: getattr(roles, role) for role in ("request", "alternative", "available")},
+            n_choosers=float(labeled.weight.sum()) if roles.counts else None,
+            input={role: getattr(roles, role) for role in ("request", "alternative", "available")}
+            | {"outside_option": self.data.table.none_name},
             notes=self.notes,
         )
 
@@ -129,11 +133,18 @@ class Training:
         likelihood = Likelihood(self.design, self.sample.take(places))
         return self._by_solver(likelihood, self.maximise(likelihood, near, tolerance))
 
-    def maximise(self, objective: Objective, near: Solution | None, tolerance: float) -> Solution:
+    def maximise(
+        self,
+        objective: Objective,
+        near: Solution | None,
+        tolerance: float,
+        start: np.ndarray | None = None,
+    ) -> Solution:
         """Newton under the penalty asked for, or the automatic one if no maximum exists."""
-        start = np.zeros(len(self.scale)) if near is None else near.coef
+        if start is None:
+            start = np.zeros(len(self.scale)) if near is None else near.coef
         if self.settings.penalty != "auto":
-            ridge = Ridge(float(self.settings.penalty), self.scale)
+            ridge = self.ridge(float(self.settings.penalty))
             first = start if near else self._head_start(objective, ridge, start)
             solution = newton(objective, ridge, first, tolerance)
             if solution.escape is None:
@@ -143,7 +154,7 @@ class Training:
                 f"Separation: {terms} can predict some labels perfectly, so no maximum likelihood "
                 'estimate exists. The fit used penalty="auto" instead.'
             )
-        ridge = Ridge(near.ridge.weight if near and near.ridge.weight else 1.0, self.scale)
+        ridge = self.ridge(near.ridge.weight if near and near.ridge.weight else 1.0)
         start = start if near else self._head_start(objective, ridge, start)
         return self._checked(newton_by_evidence(objective, ridge, start, tolerance))
 
@@ -184,9 +195,10 @@ class Training:
     @cached_property
     def _pseudo_depth(self) -> int:
         """Hard pseudo-labels rank as many rows as the real labels do."""
-        depth, sizes = self.data.depth[self.labeled], self.data.sizes[self.labeled]
+        every = self.data.sizes + self.data.outside
+        depth, sizes = self.data.depth[self.labeled], every[self.labeled]
         complete = depth.max() > 1 and (depth >= sizes - 1).all()
-        return int(self.data.sizes.max() if complete else max(depth.max(), 1))
+        return int(every.max() if complete else max(depth.max(), 1))
 
     def _head_start(self, objective: Objective, ridge: Ridge, start: np.ndarray) -> np.ndarray:
         """On large data, take Newton's first and longest steps on an eighth of the requests."""
@@ -226,9 +238,10 @@ class Training:
 def validation_folds(data: ChoiceData, folds: int, seed: int) -> np.ndarray:
     """A fold for each request with an exact label, and -1 for the rest.
 
-    The copies of a request that a bootstrap makes stay together.
+    A customer's requests stay together, as do the copies of one that a bootstrap makes.
     """
     fold, exact = np.full(len(data), -1), (data.depth > 0) & (data.weight > 0)
-    distinct, copy_of = np.unique(data.requests[exact], return_inverse=True)
+    unit = data.groups(customer) if (customer := data.table.roles.customer) else data.requests
+    distinct, copy_of = np.unique(unit[exact], return_inverse=True)
     fold[exact] = (np.random.default_rng(seed).permutation(len(distinct)) % folds)[copy_of]
     return fold

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.choices.data import ChoiceData
-from ssldcm_pipeline.estimators.bookings.estimator import DISAGREEMENT
+from ssldcm_pipeline.estimators.bookings.totals import DISAGREEMENT
 from ssldcm_pipeline.models.model import Model
 
 Method = Callable[[np.ndarray], Model]
@@ -31,6 +31,9 @@ class Trial:
     def __init__(self, data: ChoiceData, fold: np.ndarray) -> None:
         self.data, self.fold, self.weight = data, fold, data.weight[fold >= 0]
         self.can_validate = len(np.unique(data.requests[fold >= 0])) >= 10
+        if data.outside:
+            left = data.left[fold >= 0]
+            self.can_validate &= min((left > 0).sum(), (left < 1).sum()) >= 10
         self.fits: dict[str, Model] = {}
         self.weights: dict[str, float] = {}
         self.rows: dict[str, tuple[float, float, str]] = {}

@@ -54,6 +54,10 @@ class Evaluation:
     def gain_over(self, earlier: "Evaluation") -> float:
         return self.value - earlier.value
 
+    def trusted(self, step: Floats) -> float:
+        """How much of a step from here a line search may begin with."""
+        return 1.0
+
     def moved(self, step: Floats) -> Self:
         """The quadratic expansion, a short step away."""
         gradient = self.gradient - self.information @ step
@@ -104,6 +108,17 @@ class Design:
             parts.append(self.family.predict(block, local, coef))
         utilities, probabilities = zip(*parts, strict=True)
         return np.concatenate(utilities), np.concatenate(probabilities)
+
+    def outer_scores(self, sample: "Sample", weight: Floats, coef: Floats) -> Floats:
+        """With counted choices: the sum over choosers of `weight` times their score's square."""
+        total = np.zeros((len(coef), len(coef)))
+        for block, local, span in self.split(sample.requests):
+            sizes, slopes = np.diff(block.offsets)[local], self.family.slopes(block, local, coef)[1]
+            rows = np.repeat(block.offsets[local] - np.cumsum(sizes) + sizes, sizes) + np.arange(
+                len(slopes)
+            )
+            total += slopes.T * block.share[rows] * np.repeat(weight[span], sizes) @ slopes
+        return total
 
 
 class Likelihood:

@@ -25,6 +25,10 @@ class Block:
     offsets: Ints
     rank: Ints
     """Per row: its place from 1, or 1 for each candidate; 0 for the rest."""
+    share: Floats
+    """Empty, unless the choices are counted: then each row's share of them."""
+    outside: bool
+    """Whether each request's last row, all zeros, is buying nothing."""
 
     @property
     def matrix(self) -> Floats:
@@ -35,8 +39,8 @@ class Block:
     def rows_of(self, requests: Ints) -> int:
         return int((self.offsets[requests + 1] - self.offsets[requests]).sum())
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Block, (self.matrix, self.offsets, self.rank)  # a worker has no access to our disk
+    def __reduce__(self) -> tuple[Any, ...]:  # a worker has no access to our disk
+        return Block, (self.matrix, self.offsets, self.rank, self.share, self.outside)
 
 
 class Labels(NamedTuple):
@@ -76,3 +80,7 @@ class Family(ABC):
     def predict(self, block: Block, requests: Ints, at: Floats) -> tuple[Floats, Floats]:
         """For each row of `requests`: a value that orders them even where probabilities round to
         0, and the probability."""
+
+    @abstractmethod
+    def slopes(self, block: Block, requests: Ints, at: Floats) -> tuple[Floats, Floats]:
+        """For each row of `requests`: its probability, and the gradient of the log of that."""

@@ -12,7 +12,7 @@ COLLINEAR = 1e-10
 def classical_covariance(solution: Solution) -> Floats:
     """The inverse of the information. With a ridge, this is the Laplace posterior's covariance."""
     ridge = solution.ridge
-    curvature = ridge.curvature(solution.at.information) + ridge.weight * np.eye(len(ridge.scale))
+    curvature = ridge.curvature(solution.at.information) + np.diag(ridge.weights)
     return np.linalg.pinv(curvature, hermitian=True) / np.outer(ridge.scale, ridge.scale)
 
 

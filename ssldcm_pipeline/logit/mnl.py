@@ -37,6 +37,7 @@ class Multinomial(Family):
             block.matrix,
             block.offsets,
             block.rank,
+            block.share,
             *labels,
             at,
             wanted.gradient,
@@ -47,6 +48,9 @@ class Multinomial(Family):
 
     def predict(self, block: Block, requests: Ints, at: Floats) -> tuple[Floats, Floats]:
         return _predict(block.matrix, block.offsets, requests, at, block.rows_of(requests))
+
+    def slopes(self, block: Block, requests: Ints, at: Floats) -> tuple[Floats, Floats]:
+        return _slopes(block.matrix, block.offsets, requests, at, block.rows_of(requests))
 
 
 class _Work(NamedTuple):
@@ -209,6 +213,7 @@ def _accumulate(
     x: Floats,
     offsets: Ints,
     rank: Ints,
+    counted: Floats,
     requests: Ints,
     depths: Ints,
     weights: Floats,
@@ -227,11 +232,15 @@ def _accumulate(
     for i in range(len(requests)):
         start = uint64(offsets[requests[i]])
         size = uint64(offsets[requests[i] + 1]) - start
-        depth, used, taught = np.int64(depths[i]), size, teacher[i] != NO_TEACHER
+        depth, used, soft = np.int64(depths[i]), size, teacher[i] != NO_TEACHER
         utilities(x, start, size, coef, work.utility)
-        if taught:
+        if soft:
             depth = np.int64(pseudo_depth)
             _teach(x, start, size, teachers[teacher[i]], depth, work)
+        elif depth > 0 and len(counted):
+            depth, soft = np.int64(0), True
+            for j in range(size):
+                work.target[j] = counted[start + j]
         elif depth > 0:
             _order_by_rank(rank, start, size, depth, work.order)
 
@@ -243,7 +252,7 @@ def _accumulate(
             value = work.utility[work.order[0]] - softmax(work.utility, size, work.share)
         elif depth == PARTIAL:
             value, used = _candidates(x, rank, start, size, at, work), size + size
-        elif taught:
+        elif soft:
             value = _soft_label(x, start, size, at, work)
         else:
             value = _unlabeled(x, start, size, at, work)
@@ -277,3 +286,22 @@ def _predict(
         softmax(utility[at:], uint64(size), probability[at:])
         at += size
     return utility, probability
+
+
+@kernel
+def _slopes(
+    x: Floats, offsets: Ints, requests: Ints, coef: Floats, rows: int
+) -> tuple[Floats, Floats]:
+    probability, slopes = np.empty(rows), np.empty((rows, len(coef)))
+    work, at = _work(len(coef), widest(offsets, requests)), uint64(0)
+    for request in requests:
+        start = uint64(offsets[request])
+        size = uint64(offsets[request + 1]) - start
+        utilities(x, start, size, coef, work.utility)
+        _moments(x, start, size, uint64(0), work)
+        for j in range(size):
+            probability[at + j] = work.share[j]
+            for t in range(len(coef)):
+                slopes[at + j, t] = work.z[t, j]
+        at += size
+    return probability, slopes

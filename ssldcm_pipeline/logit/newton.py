@@ -10,6 +10,7 @@ from ssldcm_pipeline.logit.kernels import Floats
 MAX_ITERATIONS = 200
 ROUGH = 0.05
 """A tolerance that leaves an estimate a small part of a standard error from the optimum."""
+_HALVINGS = 0.5 ** np.arange(60)
 PENALTIES = 10.0 ** np.linspace(-3, 4, 141)
 """What `"auto"` chooses from. On a grid, rounding in the data cannot move the choice."""
 
@@ -21,9 +22,15 @@ class Ridge:
     weight: float
     scale: Floats
     centre: Floats | float = 0.0
+    free: np.ndarray | None = None
+    """Flags for the parameters that it leaves alone."""
+
+    @property
+    def weights(self) -> Floats:
+        return self.weight * (np.ones(len(self.scale)) if self.free is None else ~self.free)
 
     def cost(self, coef: Floats) -> float:
-        return 0.5 * self.weight * float((self.standardised(coef) ** 2).sum())
+        return 0.5 * float(self.weights @ self.standardised(coef) ** 2)
 
     def standardised(self, coef: Floats) -> Floats:
         return (coef - self.centre) * self.scale
@@ -58,8 +65,8 @@ def newton(
     coef, at = start, at or objective(start)
     flat_steps = 0
     for iteration in range(MAX_ITERATIONS):
-        slope = at.gradient / ridge.scale - ridge.weight * ridge.standardised(coef)
-        step = _ascent(ridge.curvature(at.information), ridge.weight, slope)
+        slope = at.gradient / ridge.scale - ridge.weights * ridge.standardised(coef)
+        step = _ascent(ridge.curvature(at.information), ridge, slope)
         promise = float(slope @ step)
         if not np.isfinite(promise):
             break
@@ -71,7 +78,7 @@ def newton(
         if flat_steps >= 4:
             return Solution(coef, at, ridge, iteration, False, step)
         noise = 1e-12 * (1 + abs(at.value))
-        for length in 0.5 ** np.arange(60):
+        for length in at.trusted(step / ridge.scale) * _HALVINGS:
             trial = coef + length * step / ridge.scale
             reached = objective(trial)
             gain = reached.gain_over(at) - ridge.cost(trial) + ridge.cost(coef)
@@ -83,10 +90,13 @@ def newton(
     return Solution(coef, at, ridge, iteration + 1, False)
 
 
-def _ascent(curvature: Floats, weight: float, slope: Floats) -> Floats:
+def _ascent(curvature: Floats, ridge: Ridge, slope: Floats) -> Floats:
     """The Newton step, turned uphill where partial labels make the likelihood convex."""
     if not np.isfinite(curvature).all():
         return np.full_like(slope, np.nan)
+    weight = ridge.weight
+    if ridge.free is not None:
+        curvature, weight = curvature + np.diag(ridge.weights), 0.0
     values, vectors = np.linalg.eigh(curvature)
     values = np.abs(values) + weight
     return vectors @ (slope @ vectors / np.maximum(values, 1e-15 * values.max() + 1e-300))
@@ -115,10 +125,21 @@ def log_evidence(coef: Floats, at: Evaluation, ridge: Ridge) -> Floats:
     normal prior.
     """
     curvature = ridge.curvature(at.information)
+    pull = curvature @ ridge.standardised(coef) + at.gradient / ridge.scale
+    curvature, pull = profiled(curvature, pull, ridge.free)
     values, vectors = np.linalg.eigh(curvature)
-    pull = (curvature @ ridge.standardised(coef) + at.gradient / ridge.scale) @ vectors
+    pull = pull @ vectors
     total = np.maximum(values, 0) + PENALTIES[:, None]
     return 0.5 * (pull**2 / total + np.log(PENALTIES[:, None] / total)).sum(axis=1)
+
+
+def profiled(curvature: Floats, slope: Floats, free: np.ndarray | None) -> tuple[Floats, Floats]:
+    """A quadratic in the other parameters, when the `free` ones are always at their best."""
+    if free is None:
+        return curvature, slope
+    follow = curvature[np.ix_(~free, free)] @ np.linalg.pinv(curvature[np.ix_(free, free)])
+    reduced = curvature[np.ix_(~free, ~free)] - follow @ curvature[np.ix_(free, ~free)]
+    return reduced, slope[~free] - follow @ slope[free]
 
 
 def best_penalty(coef: Floats, at: Evaluation, ridge: Ridge) -> float:

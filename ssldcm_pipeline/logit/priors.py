@@ -10,6 +10,7 @@ import numpy as np
 
 from ssldcm_pipeline.logit.design import Evaluation, Objective
 from ssldcm_pipeline.logit.kernels import Floats
+from ssldcm_pipeline.logit.newton import profiled
 
 WEIGHTS = 10.0 ** np.linspace(-1.5, 3.5, 11)
 INTERACTION_FACTORS = (0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
@@ -19,10 +20,16 @@ MOST_DIRECTIONS = 16
 
 
 def average(
-    objective: Objective, start: Floats, spread: Floats, interaction: np.ndarray
+    objective: Objective,
+    start: Floats,
+    spread: Floats,
+    interaction: np.ndarray,
+    free: np.ndarray | None = None,
 ) -> tuple[Floats, Floats]:
     """The posterior's mean and covariance. `spread` is the terms' covariance within requests."""
-    basis, correlation = _basis(spread, interaction)
+    held = np.ones(len(start), bool) if free is None else ~free
+    interaction = interaction[held]
+    basis, correlation = _basis(profiled(spread, start, free)[0], interaction)
     values, vectors = np.linalg.eigh(correlation)
     shapes = [
         vectors * np.maximum(values, 1e-3) ** power @ vectors.T for power in CORRELATION_POWERS
@@ -34,9 +41,17 @@ def average(
     ]
     coef = start
     for _ in range(3):  # each round expands the likelihood nearer to the answer
-        mean, covariance = _posterior(objective(coef), coef, basis, priors)
-        coef = basis @ mean
-    return coef, basis @ covariance @ basis.T
+        at = objective(coef)
+        information, gradient = profiled(at.information, at.gradient, free)
+        mean, covariance = _posterior(
+            Evaluation(0, gradient, information), coef[held], basis, priors
+        )
+        # The free parameters have a flat prior, and follow the others.
+        own = np.zeros_like(at.information)
+        own[np.ix_(~held, ~held)] = np.linalg.pinv(at.information[np.ix_(~held, ~held)])
+        follow = (np.eye(len(coef)) - own @ at.information)[:, held]
+        coef = coef + own @ at.gradient + follow @ (basis @ mean - coef[held])
+    return coef, follow @ basis @ covariance @ basis.T @ follow.T + own
 
 
 def _basis(spread: Floats, interaction: np.ndarray) -> tuple[Floats, Floats]:

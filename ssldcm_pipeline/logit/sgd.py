@@ -31,7 +31,7 @@ def sgd(
         rate = step_size / np.sqrt(iteration)
         before = coef * ridge.scale
         after = before + rate * gradient / ridge.scale / batch.weight.sum()
-        after /= 1 + rate * ridge.weight / sample.weight.sum()  # implicit, so stable at any ridge
+        after /= 1 + rate * ridge.weights / sample.weight.sum()  # implicit, so always stable
         coef = after / ridge.scale
         if converged := _length(after - before) < TOLERANCE * max(_length(after), 1):
             break

@@ -17,7 +17,12 @@ from ssldcm_pipeline.storage.memory import Scratch, budget
 
 def encoder_for(data: ChoiceData, formula: str) -> Encoder:
     table, terms = table_of(data), parse(formula)
-    encoder = table.keep("encoder", formula, lambda: Encoder.learn(terms, table.stretches), most=4)
+    encoder = table.keep(
+        "encoder",
+        formula,
+        lambda: Encoder.learn(terms, table.stretches, outside=table.outside),
+        most=4,
+    )
     if not encoder.names:
         raise InputError(
             f'{table.rows.source}: every category in "{formula}" has a single level, so there is '
@@ -38,7 +43,9 @@ def design_for(data: ChoiceData, encoder: Encoder, extra: Encoder | None = None)
 
     n_terms = len(encoder.names) + (len(extra.names) if extra else 0)
     kind = "design" if extra is None else "extended design"
-    return table.keep(kind, (encoder, extra), lambda: _build(table, n_terms, matrix))
+    return table.keep(
+        kind, (encoder, extra), lambda: _build(table, n_terms, matrix, encoder.outside)
+    )
 
 
 def sample_of(data: ChoiceData) -> Sample:
@@ -54,16 +61,33 @@ def table_of(data: ChoiceData) -> Table:
     return data.table
 
 
-def _build(table: Table, n_terms: int, matrix: Callable[[int, int], np.ndarray]) -> Design:
+def _build(
+    table: Table, n_terms: int, matrix: Callable[[int, int], np.ndarray], outside: bool
+) -> Design:
     # A quarter, since a study holds a second design and DuckDB's share at the same time.
     scratch = Scratch() if 8 * n_terms * table.offsets[-1] > budget(table.memory) / 4 else None
 
     def block(first: int, last: int) -> Block:
         start, stop = table.offsets[first], table.offsets[last]
         offsets, rank = table.offsets[first : last + 1] - start, table.rank[start:stop]
-        if scratch is None:
-            return Block(matrix(first, last), offsets, rank)
-        np.save(path := scratch.path / f"{first}.npy", matrix(first, last))
-        return Block(path, offsets, rank)
+        terms, share = (
+            matrix(first, last),
+            np.zeros(0) if table.share is None else table.share[start:stop],
+        )
+        if outside:
+            ends, offers = offsets[1:], np.ones(len(rank) + last - first, bool)
+            if len(share):
+                share = np.insert(
+                    share, ends, np.maximum(1 - np.add.reduceat(share, offsets[:-1]), 0)
+                )
+            rank = np.insert(rank, ends, table.none_rank[first:last])
+            offsets = offsets + np.arange(len(offsets))
+            offers[offsets[1:] - 1] = False
+            terms, given = np.zeros((n_terms, len(rank))), terms
+            for row, values in zip(terms, given, strict=True):
+                row[offers] = values
+        if scratch is not None:
+            np.save(path := scratch.path / f"{first}.npy", terms)
+        return Block(terms if scratch is None else path, offsets, rank, share, outside)
 
     return Design(parallel.run_here(block, table.blocks), n_terms, scratch)

@@ -38,6 +38,8 @@ class Model:
     null_log_likelihood: float = 0.0
     n_requests: int = 0
     n_labeled: int = 0
+    n_choosers: float | None = None
+    """Where the choices are counted."""
     input: dict[str, Any] = field(default_factory=dict)
     """How to read a file to predict on."""
     notes: list[str] = field(default_factory=list)
@@ -86,16 +88,29 @@ class Model:
         table_of(data)
         total = np.zeros(data.n_rows)
         for design, share, coef in self._classes(data):
-            total += np.repeat(share, data.sizes) * design.predict(data.requests, coef)[1]
+            total += np.repeat(share, data.sizes) * self._offers(
+                data, design.predict(data.requests, coef)[1]
+            )
         return total
 
     def preferences(self, data: ChoiceData) -> np.ndarray:
         """Per row, a value that orders its request's rows even where probabilities round to 0."""
         (design, _, coef), *others = self._classes(data)
-        return self.probabilities(data) if others else design.predict(data.requests, coef)[0]
+        if others:
+            return self.probabilities(data)
+        return self._offers(data, design.predict(data.requests, coef)[0])
 
     def log_likelihoods(self, labeled: ChoiceData) -> np.ndarray:
         """One per request."""
+        if (
+            labeled.outside
+            and not self.encoder.outside
+            and labeled.among_buyers().n_labeled < labeled.n_labeled
+        ):
+            raise InputError(
+                "Some of these requests bought nothing, and the model has no outside option. Fit "
+                "it on data that has outside_option, or score it on the buyers alone."
+            )
         with np.errstate(divide="ignore"):
             joint = [
                 np.log(share) + Likelihood(design, sample_of(labeled)).values(coef)
@@ -107,6 +122,18 @@ class Model:
         probabilities = self.probabilities(data)
         return data.in_input_order(probabilities, 0.0).rename("probability")
 
+    def purchase_probability(self, data: ChoiceData) -> pd.Series:
+        if not self.encoder.outside:
+            raise InputError(
+                "This model takes every request to end in a purchase. Fit it on data that has "
+                "outside_option=True, or assume a share with with_purchase_share."
+            )
+        probabilities = self.probabilities(data)
+        bought = data.totals(probabilities)
+        return pd.Series(
+            bought, data.request_ids.rename(data.table.roles.request), name="purchase_probability"
+        )
+
     def predict(self, data: ChoiceData) -> pd.DataFrame:
         """Tied rows share a rank; of several best rows, the first in the input is most likely."""
         preferences = pd.Series(self.preferences(data))
@@ -117,6 +144,9 @@ class Model:
         predicted = self.predict_proba(data).to_frame()
         predicted["rank"] = data.in_input_order(rank, np.nan).astype("Int64").array
         predicted["most_likely"] = data.in_input_order(best, 0.0).to_numpy() == 1
+        if self.encoder.outside:
+            bought = np.repeat(self.purchase_probability(data).to_numpy(), data.sizes)
+            predicted["purchase_probability"] = data.in_input_order(bought, np.nan).array
         return predicted
 
     def score(self, data: ChoiceData) -> float:
@@ -124,6 +154,12 @@ class Model:
         if not len(labeled := data.subset(data.labeled)):
             raise InputError("A score needs labeled requests, and this data has none.")
         return float(np.average(self.log_likelihoods(labeled), weights=labeled.weight))
+
+    def _offers(self, data: ChoiceData, values: np.ndarray) -> np.ndarray:
+        """A design's rows, less those of the outside option."""
+        if not self.encoder.outside:
+            return values
+        return np.delete(values, data.offsets[1:] + np.arange(len(data)))
 
     def _classes(self, data: ChoiceData) -> Iterator[tuple[Design, np.ndarray, np.ndarray]]:
         """Each class's design, its share of each request, and its coefficients."""
@@ -137,12 +173,14 @@ def null_log_likelihood(labeled: ChoiceData) -> float:
     """With all alternatives equally likely."""
     if not len(labeled):
         return 0.0
-    sizes, depth = labeled.sizes, labeled.depth
+    sizes, depth = labeled.sizes + labeled.outside, labeled.depth
     log_factorial = np.concatenate([[0], np.cumsum(np.log(np.arange(1, sizes.max() + 1)))])
     each = log_factorial[sizes - np.maximum(depth, 0)] - log_factorial[sizes]
     if len(partial := labeled.subset(depth == PARTIAL)):
         marked = np.add.reduceat(partial.table.rank[partial.table_rows()], partial.offsets[:-1])
-        each[depth == PARTIAL] = np.log(marked / partial.sizes)
+        each[depth == PARTIAL] = np.log(
+            (marked + partial.table.none_rank[partial.requests]) / sizes[depth == PARTIAL]
+        )
     return float((each * labeled.weight).sum())
 
 

@@ -32,7 +32,7 @@ def summarise(model: Model) -> Summary:
         statistics["McFadden's rho-squared"] = 1 - fit / null
     if model.is_mle:
         statistics["AIC"] = 2 * terms - 2 * fit
-        statistics["BIC"] = terms * math.log(model.n_labeled) - 2 * fit
+        statistics["BIC"] = terms * math.log(model.n_choosers or model.n_labeled) - 2 * fit
     statistics |= {"Penalty": model.penalty, "Converged": model.converged}
     sections = list(model.notes)
     if model.covariance_kind == "none":

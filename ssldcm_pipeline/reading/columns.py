@@ -165,6 +165,8 @@ class Survey:
         if self.kind in ("id", "text"):
             return pa.array(cells.where(cells != ""), pa.string()).take(codes)
         values = _readings(self.kind, cells)[self.style]
+        if self.column.kind == "flag":  # in a label, an empty cell can mean that it is unknown
+            values = np.where(cells == "", np.nan, values)
         typed = pa.array(values, from_pandas=True)
         if self.kind == "time":
             typed = typed.cast(pa.int64(), safe=False)

@@ -121,3 +121,29 @@ class ParquetRows(Rows):
 
     def __reduce__(self) -> tuple[Any, ...]:  # a worker has no access to our disk
         return FrameRows, (self.source, self.problems, self.frame(0, len(self)))
+
+
+@dataclass(eq=False)
+class SomeRows(Rows):
+    """The rows of another table at some ascending places."""
+
+    whole: Rows
+    places: np.ndarray
+    size: int
+    """Of the whole."""
+
+    @property
+    def columns(self) -> list[str]:
+        return self.whole.columns
+
+    def read(self, column: str, start: int, stop: int) -> pd.Series:
+        places = self.places[start:stop]
+        return self.whole.read(column, int(places[0]), int(places[-1]) + 1).take(places - places[0])
+
+    def is_categorical(self, column: str) -> bool:
+        return self.whole.is_categorical(column)
+
+    def in_input_order(self, values: np.ndarray, fill: float) -> pd.Series:
+        restored = np.full(self.size, fill)
+        restored[self.places] = values
+        return self.whole.in_input_order(restored, fill)

@@ -14,10 +14,12 @@ from ssldcm_pipeline.estimators.registry import ALGORITHMS, load
 from ssldcm_pipeline.report import figures
 from ssldcm_pipeline.report.comparison import Scores
 from ssldcm_pipeline.report.findings import METHODS, TABLE_6, findings
+from ssldcm_pipeline.report.sales import sales_of
 from ssldcm_pipeline.report.trees import cluster_tree
 from ssldcm_pipeline.report.verdict import verdict
 from ssldcm_pipeline.report.wording import MAIN_METRIC, METRICS
 from ssldcm_pipeline.storage.writing import read_table
+from ssldcm_pipeline.studies.domains.registry import domain_of
 from ssldcm_pipeline.studies.record import warnings_of
 from ssldcm_pipeline.studies.results.manifest import read_manifest
 from ssldcm_pipeline.studies.results.versions import versions
@@ -35,6 +37,7 @@ def render(run: Run, earlier: Sequence[Path]) -> str:
     scores = {
         protocol: Scores.of(protocol, tables["metrics"], tables["timings"], simulated)
         for protocol in tables["metrics"]["protocol"].unique()
+        if protocol != "sales"
     }
     values = (
         read_table(run.get("value_of_time").path / "value_of_time.parquet")
@@ -73,6 +76,8 @@ def render(run: Run, earlier: Sequence[Path]) -> str:
         trees=_trees(run, fits),
         rule=_info(run, "dominance_labels"),
         values=values,
+        sales=sales_of(run),
+        truth=domain_of(run.study).truth(run),
         findings=findings(scores, values),
         optimistic=_best_on_test(tables["variants"], tables["metrics"]),
         penalties=tables["penalties"].groupby("protocol")["penalty"].agg(["min", "max"]),

@@ -21,9 +21,7 @@ def verdict(
     reason = f"The test on real choices did not run: {why_no_choices or 'it was not asked for'}."
     if on_bookings:
         advice = "They are real choices, which the baseline does not see."
-        return Verdict(
-            "Use the model that learns from the bookings; its gain is untested.", [advice, reason]
-        )
+        return Verdict("Use the model that learns from the bookings.", [advice, reason])
     if "ranked" not in scores:
         return Verdict(
             "No method can be shown to beat the baseline on this data.",

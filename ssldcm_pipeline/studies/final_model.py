@@ -3,10 +3,13 @@
 from dataclasses import replace
 from pathlib import Path
 
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.estimators.bookings.demand import FEW_CLUSTERS
 from ssldcm_pipeline.estimators.logit import Logit
 from ssldcm_pipeline.models import files
+from ssldcm_pipeline.studies.domains.base import LAYOUT
 from ssldcm_pipeline.studies.domains.registry import domain_of
-from ssldcm_pipeline.studies.protocols.fitting import estimator
+from ssldcm_pipeline.studies.protocols.fitting import estimator, for_bookings
 from ssldcm_pipeline.studies.run import Info, Run
 
 
@@ -15,10 +18,12 @@ def write(run: Run, folder: Path) -> Info:
     study, features, bookings = run.study, run.value("features"), run.value("bookings")
     data, coverage, caveat = domain_of(study).evidence(run)
     auto = estimator("auto", study, features.formula, features.request_features)
-    auto.set_params(coverage=coverage, count=study.bookings.count)
+    auto.set_params(coverage=coverage, **for_bookings(run))
     auto.model_ = auto.estimate(data, bookings)
+    if auto.model_.details.get("dispersion", 0) > 1.2 and not auto.cluster:
+        auto.model_ = auto.set_params(cluster=_coarsest(data, auto.match)).estimate(data, bookings)
     customer = "_customer" if study.columns.customer else None
-    if study.bootstrap:
+    if study.bootstrap and not auto.match:
         auto.bootstrap(
             data, study.bootstrap, cluster=customer, random_state=study.seed, bookings=bookings
         )
@@ -33,10 +38,21 @@ def write(run: Run, folder: Path) -> Info:
         *run.get("bookings").info.get("notes", []),
         *["This model was fitted on synthetic data."] * run.get("offers").info["synthetic"],
         *filter(None, [caveat]),
+        *["Matched bookings have no bootstrap, so none was run."]
+        * bool(study.bootstrap and auto.match),
+        *data.notes,
         *auto.notes_,
     ]
     # What `ssldcm predict` needs to read a new file as this study read its own.
-    layout = {"study": study.model_dump(include={"kind", "columns", "wide", "reading"})}
+    layout = {"study": study.model_dump(include=LAYOUT)}
     files.save(replace(auto.model_, notes=notes, input=layout), folder / "model.json")
     plain.save(folder / "logit.json")
     return {"notes": notes, "explanation": auto.explanation_, "logit": name, "real": not caveat}
+
+
+def _coarsest(data: ChoiceData, match: list[str]) -> str | None:
+    """The matching column with the fewest values that still makes enough clusters."""
+    values = {name: data.column(name).nunique() for name in match}
+    return min(
+        (n for n in match if values[n] >= FEW_CLUSTERS), key=values.__getitem__, default=None
+    )

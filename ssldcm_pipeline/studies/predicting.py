@@ -8,6 +8,7 @@ import pandas as pd
 from ssldcm_pipeline.choices.data import whole
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.loading import group_converted
+from ssldcm_pipeline.choices.outside import is_named
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.reading.rows import ParquetRows
@@ -43,7 +44,9 @@ def predict_file(
         )
         table = db.sql(f"SELECT _request, _alternative, _line FROM {parquet(ordered)}").df()
     rows = ParquetRows(path.name, converted.problems, ordered, converted.rows)
-    predicted = model.predict(whole(group_converted(rows, Roles("_request", available="_offered"))))
+    named = "_alternative" if is_named(study.outside_option) else None
+    table_of_offers = group_converted(rows, Roles("_request", named, available="_offered"))
+    predicted = model.predict(whole(table_of_offers, (), study.outside_option))
     request, alternative = domain_of(study).ids(study)
     table = table.drop(columns=[] if alternative else "_alternative")
     table.columns = [*filter(None, [request, alternative]), "line"]
@@ -52,7 +55,10 @@ def predict_file(
 
 def _layout(model: Model, reading: dict[str, Any]) -> Study:
     """Just the columns that a prediction needs."""
-    layout = model.input.get("study") or {"columns": model.input}
+    layout = model.input.get("study") or {
+        "columns": model.input,
+        "outside_option": model.input.get("outside_option"),
+    }
     if layout["columns"].get("request") == "_request":
         raise InputError(
             "This model was fitted in Python on wide data. Predict there, with "

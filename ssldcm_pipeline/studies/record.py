@@ -45,6 +45,7 @@ def describe(run: Run) -> dict[str, Any]:
             "relative": nearby,
         }
 
+    booked = [listed(source) for source in inputs.bookings]
     whole = [s.name for s in steps_of(run.study) if not s.partitions and "/" not in s.name]
     entries = [run.get(name) for name in whole]
     return {
@@ -54,7 +55,7 @@ def describe(run: Run) -> dict[str, Any]:
         "generated": inputs.generated,
         "seed": run.study.seed,
         "inputs": [listed(source) for source in inputs.files],
-        "bookings": inputs.bookings and listed(inputs.bookings),
+        "bookings": booked[0] if len(booked) == 1 else booked or None,
         "inputs_digest": inputs.digest,
         "settings": run.study.model_dump(),
         "versions": _versions(),
@@ -85,7 +86,7 @@ def reproduce(path: Path) -> tuple[bool, list[str]]:
     with tempfile.TemporaryDirectory(prefix="ssldcm-") as out:
         try:
             inputs = _inputs(manifest, path, Path(out))
-            recorded = [*manifest["inputs"], *filter(None, [manifest["bookings"]])]
+            recorded = [*manifest["inputs"], *_booked(manifest)]
             fits = [(f"{p}/{a}", percent) for p, a, percent in map(str.split, manifest["fits"])]
             findings = [
                 f"The version of {name} differs: {then} then, {_versions().get(name)} now."
@@ -94,7 +95,7 @@ def reproduce(path: Path) -> tuple[bool, list[str]]:
             ]
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path} is damaged ({error}). Restore it from a good copy.") from None
-        if changed := list(_changed(recorded, [*inputs.files, inputs.bookings])):
+        if changed := list(_changed(recorded, [*inputs.files, *inputs.bookings])):
             return False, [*changed, *findings, "The study was not run, since its inputs differ."]
         run = Run(inputs, steps_of(inputs.study))
         for name, percent in fits:
@@ -106,8 +107,16 @@ def reproduce(path: Path) -> tuple[bool, list[str]]:
     return True, [*findings, f"The results match, byte for byte: {', '.join(manifest['results'])}."]
 
 
+def _booked(manifest: dict[str, Any]) -> list[dict[str, str]]:
+    listed = manifest["bookings"] or []
+    return [listed] if isinstance(listed, dict) else listed
+
+
 def _inputs(manifest: dict[str, Any], path: Path, out: Path) -> Inputs:
-    study, home = parse_study(manifest["settings"], str(path)), path.resolve().parent
+    study, home = (
+        parse_study({"outside_option": False} | manifest["settings"], str(path)),
+        path.resolve().parent,
+    )
     home = home.parent.parent if home.parent.name == "history" else home
 
     def found(listed: dict[str, str]) -> Source:
@@ -119,14 +128,14 @@ def _inputs(manifest: dict[str, Any], path: Path, out: Path) -> Inputs:
 
     if manifest["generated"]:
         if "/store/sample-" in Path(study.bookings.path or "").as_posix():
-            study = study.changed(bookings={})
+            study = study.changed(bookings=study.bookings.model_dump() | {"path": None})
         return gather(study, out)
-    bookings = manifest["bookings"] and found(manifest["bookings"])
+    bookings = [found(listed) for listed in _booked(manifest)]
     return Inputs(study, out, [found(listed) for listed in manifest["inputs"]], bookings)
 
 
-def _changed(recorded: list[dict[str, str]], sources: list[Source | None]) -> Iterator[str]:
+def _changed(recorded: list[dict[str, str]], sources: list[Source]) -> Iterator[str]:
     for listed, source in zip(recorded, sources, strict=False):
-        if source is None or source.sha256 != listed["sha256"]:
-            state = "differs from the one recorded" if source and source.sha256 else "is missing"
+        if source.sha256 != listed["sha256"]:
+            state = "differs from the one recorded" if source.sha256 else "is missing"
             yield f"The input {listed['path']} {state}."

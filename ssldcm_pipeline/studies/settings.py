@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from ssldcm_pipeline.choices.outside import has_outside
 from ssldcm_pipeline.errors import InputError, nearest
 from ssldcm_pipeline.estimators.registry import ALGORITHMS
 from ssldcm_pipeline.reading.options import ReadOptions
@@ -27,6 +28,15 @@ class Columns(Section):
     weight: str | None = None
     available: str | None = None
     customer: str | None = None
+    counts: str | None = None
+    price: str | None = None
+    cost: str | None = None
+    own: str | None = None
+
+    @property
+    def roles(self) -> dict[str, Any]:
+        """Those that `from_long` takes."""
+        return self.model_dump(exclude={"price", "cost", "own"})
 
 
 class Wide(Section):
@@ -38,6 +48,9 @@ class BookingsTable(Section):
     path: str | None = None
     coverage: Literal["all", "sample"] = "sample"
     count: str | None = None
+    match: list[str] | None = None
+    log_share: float = Field(default=1.0, gt=0, le=1)
+    cluster: str | None = None
 
 
 class Reading(Section):
@@ -62,6 +75,7 @@ class Study(Section):
     data: list[str] = []
     formula: str
     paper_formula: str | None = None
+    outside_option: bool | int | str | None = None
     request_features: list[str] = []
     protocols: list[str] | None = None
     algorithms: list[str] = list(OFFERED)
@@ -80,6 +94,11 @@ class Study(Section):
     wide: Wide | None = None
     bookings: BookingsTable = BookingsTable()
     reading: Reading = Reading()
+
+    @property
+    def wants_matching(self) -> bool:
+        given = self.bookings
+        return has_outside(self.outside_option) or given.match is not None or given.log_share < 1
 
     def chosen(self, paper_only: bool = False) -> list[str]:
         """The algorithms. Everything is measured against the baseline, so it is always there."""

@@ -4,9 +4,13 @@ Fingerprints and Dagster's assets both follow from these declarations.
 """
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ssldcm_pipeline.errors import require
+from ssldcm_pipeline.estimators.bookings.matching import match
+from ssldcm_pipeline.estimators.bookings.outcomes import Demand
 from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.models.designs import encoder_for
@@ -14,8 +18,8 @@ from ssldcm_pipeline.reading.rows import FrameRows
 from ssldcm_pipeline.storage.writing import read_table
 from ssldcm_pipeline.studies import final_model, tables
 from ssldcm_pipeline.studies.domains.registry import domain_of
-from ssldcm_pipeline.studies.ingest import staging
-from ssldcm_pipeline.studies.ingest.inputs import Inputs
+from ssldcm_pipeline.studies.ingest import bookings, staging
+from ssldcm_pipeline.studies.ingest.inputs import Inputs, digest_of
 from ssldcm_pipeline.studies.ingest.offers import Features, load_offers, usable_features
 from ssldcm_pipeline.studies.protocols.fitting import FITTING
 from ssldcm_pipeline.studies.results.store import Entry
@@ -40,16 +44,33 @@ def _skips_a_file(run: Run) -> bool:
 def _expand(run: Run, folder: Path) -> Info:
     unusable = run.get("offers").info["unusable"]
     features = usable_features(run.study, domain_of(run.study).defaults, unusable)
+    features = replace(features, price=domain_of(run.study).price(run.study))
     return vars(features) | {"terms": encoder_for(run.value("offers"), features.formula).names}
 
 
 def _write_bookings(run: Run, folder: Path) -> Info:
-    if run.inputs.bookings is None:
+    if not run.inputs.bookings:
         return {}
-    rows, notes = domain_of(run.study).read_bookings(run.study, run.inputs.bookings.path)
+    study, domain = run.study, domain_of(run.study)
+    rows, notes = bookings.merge(run.inputs.bookings, partial(domain.read_bookings, study))
     rows.table.to_parquet(folder / "bookings.parquet")
-    count = Bookings.of(rows, run.study.formula, run.study.bookings.count).counts.sum()
-    return {"file": rows.source, "bookings": count, "notes": notes, "problems": rows.problems}
+    table = Bookings.of(rows, study.formula, study.bookings.count)
+    info = {
+        "file": rows.source,
+        "bookings": table.counts.sum(),
+        "notes": notes,
+        "problems": rows.problems,
+    }
+    if (columns := domain.match(study, run.get("offers").info["filled"], rows.columns)) is None:
+        return info
+    require(
+        columns,
+        f"{rows.source}: no column ties these bookings to the offers. Give them those that say "
+        "what was bought, such as the flight and its day, and name them in match.",
+    )
+    data = run.value("offers")
+    demand = Demand.of(data, match(data, table, columns), study.bookings.log_share)
+    return info | demand.matches.account | {"match": columns, "linking": demand.linking}
 
 
 def _read_bookings(run: Run, entry: Entry) -> Bookings | None:
@@ -60,8 +81,7 @@ def _read_bookings(run: Run, entry: Entry) -> Bookings | None:
 
 
 def _bookings_given(run: Run) -> Any:
-    source = run.inputs.bookings
-    return source and [source.name, source.sha256, run.study.bookings.model_dump(exclude={"path"})]
+    return [digest_of(run.inputs.bookings), run.study.bookings.model_dump(exclude={"path"})]
 
 
 FILES = Step(
@@ -69,7 +89,10 @@ FILES = Step(
     "One partition per input file, typed and mapped once. A broken one records its error.",
     "ingested {}",
     _ingest,
-    outside=lambda run, name: run.inputs.by_name[name].sha256,
+    outside=lambda run, name: [
+        run.inputs.by_name[name].sha256,
+        domain_of(run.study).staging(run.study),
+    ],
     code=INGESTION,
     partitions=Partitions("file", lambda run: list(run.inputs.by_name)),
 )
@@ -85,10 +108,11 @@ OFFERS = Step(
 )
 BOOKINGS = Step(
     "bookings",
-    "The bookings that have no request id, if the study has any.",
+    "The bookings that have no request id, if there are any, and how many match the offers.",
     "looked for bookings",
     _write_bookings,
-    settings=("kind", "reading", "formula"),
+    needs=("offers",),
+    settings=("formula",),
     outside=_bookings_given,
     read=_read_bookings,
 )
@@ -127,7 +151,7 @@ def steps_of(study: Study) -> list[Step]:
     tests = [step for protocol in domain.protocols_of(study) for step in protocol.steps(study)]
     fits = [step.name for step in tests if "/" in step.name]
     return [
-        replace(FILES, settings=domain.file_settings),
+        FILES,
         OFFERS,
         BOOKINGS,
         FEATURES,
@@ -139,4 +163,5 @@ def steps_of(study: Study) -> list[Step]:
 
 
 def gather(study: Study, out: Path) -> Inputs:
-    return Inputs.gather(study, out, domain_of(study).sample)
+    inputs = Inputs.gather(study, out, domain_of(study).sample)
+    return replace(inputs, study=domain_of(study).settled(inputs))

@@ -48,7 +48,9 @@ def name_for(path: Path) -> str:
 def parse_study(settings: dict[str, Any], source: str) -> Study:
     check_format(settings.get("format_version", 1), FORMAT_VERSION, source)
     if built_in := BUILT_IN.get(str(settings.get("kind"))):
-        settings = built_in.defaults | settings
+        settings = {
+            n: v for n, v in built_in.defaults.items() if n in Study.model_fields
+        } | settings
     if isinstance(settings.get("data"), str):
         settings = settings | {"data": [settings["data"]]}
     study = checked(settings, source)

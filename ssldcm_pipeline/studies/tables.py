@@ -38,11 +38,17 @@ def _fits(run: Run) -> Iterator[tuple[str, str, int, Entry]]:
 def write(run: Run, folder: Path) -> Info:
     """Each table as Parquet, and those `PUBLISHED` as CSV too."""
     model, fits = run.get("model"), list(_fits(run))
-    parts = [
-        read_table(entry.path / "results.parquet").assign(**dict(zip(FIT, key, strict=True)))
-        for *key, entry in fits
-        if "skipped" not in entry.info
-    ]
+    # Everything is shown against the baseline, so a percentage that lacks one is left out.
+    lacking = {
+        (p, n) for p, algorithm, n, e in fits if algorithm == "baseline" and "skipped" in e.info
+    }
+    parts = []
+    for *key, entry in fits:
+        if "skipped" not in entry.info and (key[0], key[2]) not in lacking:
+            part = read_table(entry.path / "results.parquet")
+            parts.append(
+                part.assign(**{n: v for n, v in zip(FIT, key, strict=True) if n not in part})
+            )
     everything = pd.concat(parts) if parts else pd.DataFrame(columns=[*RECORD, *FIT])
     for name, layout in LAYOUTS.items():
         table = everything.loc[everything["table"] == name, [*FIT, "fold", *layout]]

@@ -10,7 +10,7 @@ from typing import Any
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.storage.writing import read_json, write_json
 from ssldcm_pipeline.studies.domains.registry import BUILT_IN
-from ssldcm_pipeline.studies.ingest.inputs import digest_of, watched
+from ssldcm_pipeline.studies.ingest.inputs import booking_files, digest_of, watched
 from ssldcm_pipeline.studies.ingest.sources import Source, stamp
 from ssldcm_pipeline.studies.results.manifest import read_manifest
 from ssldcm_pipeline.studies.settings import Study
@@ -43,17 +43,23 @@ def served(out: Path) -> list[Study]:
 def is_published(study: Study, out: Path, files: Mapping[str, Path]) -> bool:
     """Whether the last successful study ran on exactly these files."""
     sources = [Source.of(path, name) for name, path in files.items()]
-    sources += [Source.of(Path(study.bookings.path))] if study.bookings.path else []
+    sources += [Source.of(path, name) for name, path in booking_files(study, out).items()]
     return (read_manifest(out / study.name) or {}).get("inputs_digest") == digest_of(sources)
 
 
 def at_rest(study: Study, out: Path) -> dict[str, Path]:
     """The study's files, less those that were written a moment ago."""
-    return {
-        name: path
-        for name, path in watched(study, out).items()
-        if not 0 <= time.time() - path.stat().st_mtime < QUIET_SECONDS
-    }
+    return {name: path for name, path in watched(study, out).items() if _is_quiet(path)}
+
+
+def _is_quiet(path: Path) -> bool:
+    return not 0 <= time.time() - path.stat().st_mtime < QUIET_SECONDS
+
+
+def is_arriving(study: Study, out: Path) -> bool:
+    return not all(
+        map(_is_quiet, [*watched(study, out).values(), *booking_files(study, out).values()])
+    )
 
 
 @dataclass
@@ -72,12 +78,13 @@ class Watch:
         files, quiet = watched(study, out), at_rest(study, out)
         stamps = {name: list(stamp(path)) for name, path in files.items()}
         whole = {name: mark for name, mark in stamps.items() if name in quiet}
-        if study.bookings.path:  # no file's name is empty
-            stamps[""] = whole[""] = list(stamp(Path(study.bookings.path)))
+        for name, path in booking_files(study, out).items():  # no log's name begins with a slash
+            stamps[f"/{name}"] = list(stamp(path))
+            whole |= {f"/{name}": stamps[f"/{name}"]} if _is_quiet(path) else {}
         whole = {name: mark for name, mark in whole.items() if self.seen.get(name) == mark}
         self.seen = stamps
         if whole == self.handled or any(
-            name in self.handled or not name for name in stamps.keys() - whole
+            name in self.handled or name[0] == "/" for name in stamps.keys() - whole
         ):
             return None
         self.handled = whole

@@ -25,6 +25,7 @@ def test_the_lineage_graph(tmp_path):
         "files",
         "offers",
         "bookings",
+        "sales/bookings",
         "features",
         "folds",
         "model",
@@ -133,6 +134,24 @@ def test_the_sensor_follows_new_changed_restored_and_removed_files(watched, tmp_
     assert tick() == [] and ("own_ingest", "b.csv") in tick()
     (tmp_path / "logs/a.csv").unlink()
     assert study in tick() and instance.get_dynamic_partitions("own_files") == ["b.csv"]
+
+
+def test_the_sensor_and_the_schedule_follow_a_folder_of_bookings(watched, tmp_path):
+    study, _, _, drop = watched
+    (sold := tmp_path / "sold").mkdir()
+    study, watch, out = (
+        study.changed(bookings={"path": str(sold)}),
+        watching.Watch(),
+        tmp_path / "out",
+    )
+    drop("a.csv", 0)
+    drop("../sold/monday.csv", 1)
+    assert watch.look(study, out) is None and (files := watch.look(study, out))
+    finish(start(study, out, algorithms=[]))
+    assert watching.is_published(study, out, files) and watch.look(study, out) is None
+    drop("../sold/tuesday.csv", 2)
+    assert watch.look(study, out) is None and watch.look(study, out) == files
+    assert not watching.is_published(study, out, files)
 
 
 def test_a_file_that_is_still_being_written_is_waited_for(watched, tmp_path, monkeypatch):

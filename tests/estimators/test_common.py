@@ -83,6 +83,19 @@ def test_weights_of_one_are_no_weights(fitted):
     pd.testing.assert_series_equal(weighted.coef_, fitted.coef_)
 
 
+def test_an_outside_option_is_fitted_saved_and_predicted(fitted, tmp_path):
+    known = TABLE.assign(booked=TABLE["wanted"].where(TABLE["search"] % 2 == 0)).query("offer > 0")
+    sold = known.loc[known["wanted"] & known["booked"].isna(), ["price", "quality"]]
+    data = choices(known, choice="booked", outside_option=True)
+    clone(fitted).fit(data, *[sold] * isinstance(fitted, dcm.BookingsLogit)).save(
+        tmp_path / "m.json"
+    )
+    model = dcm.load(tmp_path / "m.json")
+    by_request = model.predict_proba(data).groupby(known["search"]).sum()
+    np.testing.assert_allclose(model.purchase_probability(data), by_request)
+    assert by_request.mean() == pytest.approx(known["wanted"].sum() / 400, abs=0.1)
+
+
 def test_the_model_is_a_value_that_needs_no_estimator(fitted):
     model, data = replace(fitted.model_, estimator="", settings={}, details={}), choices(TABLE)
     pd.testing.assert_frame_equal(model.predict(data), fitted.predict(data))

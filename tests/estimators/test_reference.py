@@ -90,3 +90,27 @@ def test_sandwich_errors_equal_those_of_a_binary_logit(cluster):
     ours = dcm.Logit(FORMULA, covariance="robust", cluster=cluster).fit(choices(table))
     correction = np.sqrt(120 / 119) if cluster else 1
     np.testing.assert_allclose(ours.std_errors_, theirs.bse * correction, rtol=1e-6)
+
+
+def test_camera_with_none(real_data):
+    table = pd.read_csv(real_data / "demand/camera.csv").eval("request = 100 * person + task")
+    data = dcm.ChoiceData.from_long(table, "request", "chosen", alternative="alt", outside_option=5)
+    model = dcm.Logit(
+        "sony + nikon + panasonic + pixels + zoom + video + swivel + wifi + price"
+    ).fit(data)
+    assert model.log_likelihood_ == pytest.approx(-6503.7465, abs=1e-4)
+    assert [model.coef_["price"], model.std_errors_["price"]] == pytest.approx(
+        [-1.485553, 0.032467], abs=1e-6
+    )
+
+
+def test_expedia_searches(real_data):
+    path = real_data / "demand/expedia_searches.csv.gz"
+    data = dcm.ChoiceData.from_long(path, "srch_id", "booking_bool", outside_option=True)
+    terms = [*data.to_frame().filter(like="prop_"), "price_usd", "promotion_flag"]
+    model = dcm.Logit(" + ".join(terms)).fit(data)
+    assert (data.n_requests, data.n_labeled) == (8354, 1671)
+    assert model.log_likelihood_ == pytest.approx(-4063.1173, abs=1e-4)
+    assert [model.coef_["price_usd"], model.std_errors_["price_usd"]] == pytest.approx(
+        [-0.007759, 0.000707], abs=1e-6
+    )

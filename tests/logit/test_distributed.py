@@ -9,6 +9,7 @@ from distributed import Client, LocalCluster
 from helpers import FORMULA, choices, cli, finish, free_port, offers, own_study, start, write_study
 
 import ssldcm_pipeline as dcm
+from benchmarks.synthetic import DEMAND, searches
 from ssldcm_pipeline.choices import table as tables
 from ssldcm_pipeline.logit import newton
 
@@ -58,6 +59,16 @@ def test_the_flag_reaches_the_assets(workers, tmp_path):
     refused = cli(*run, "--scheduler", f"tcp://127.0.0.1:{free_port()}")
     assert refused.exit_code == 1 and "No Dask scheduler answers" in refused.output
     assert cli(*run, "--scheduler", workers.scheduler.address).exit_code == 0
+    assert sum(tasks_done(workers)) > before
+
+
+def test_matched_bookings_on_the_cluster_equal_local_ones(workers, monkeypatch):
+    monkeypatch.setattr(tables, "BLOCK_ROWS", 20_000)
+    log = searches(0, markets=10)
+    data, sold = choices(log, outside_option=True), log.query("bought == 1")[["day", "flight"]]
+    before, local = sum(tasks_done(workers)), dcm.BookingsLogit(DEMAND).fit(data, sold)
+    with dcm.cluster(workers.scheduler.address):
+        assert dcm.BookingsLogit(DEMAND).fit(data, sold).summary() == local.summary()
     assert sum(tasks_done(workers)) > before
 
 

@@ -20,8 +20,13 @@ def leaves(value, place=""):
 @pytest.mark.parametrize("part", program.PARTS[:-1], ids=lambda part: part.__name__)
 def test_the_numbers_are_the_releases(part):
     found, expected = (dict(leaves(each)) for each in (program.run(part), NUMBERS[part.__name__]))
-    found = {place: found.get(place, "missing") for place in expected}
-    assert found == pytest.approx(expected, rel=1e-5, abs=1e-7, nan_ok=True)
+    for place, value in expected.items():
+        close = (
+            pytest.approx(value, rel=1e-5, abs=1e-7, nan_ok=True)
+            if isinstance(value, float)
+            else value
+        )
+        assert found[place] == close, place
 
 
 def test_no_name_has_gone():

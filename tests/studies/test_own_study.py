@@ -143,7 +143,7 @@ def test_only_what_depends_on_a_change_is_recomputed(data, tmp_path, monkeypatch
     monkeypatch.setattr(
         runs, "code_hash", lambda parts: original(parts) + "edited" * ("logit" in parts)
     )
-    assert rebuilt(start(study, out)) == fits | {"model", "features", "bookings"}
+    assert rebuilt(start(study, out)) == fits | {"model", "features", "bookings", "sales-bookings"}
 
 
 def test_a_step_cannot_read_what_it_does_not_declare(data, tmp_path):

@@ -1,142 +1,84 @@
 """A logit that also learns from bookings that cannot be joined to their requests."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Literal, Self
-
-import numpy as np
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.loading import Source
 from ssldcm_pipeline.errors import InputError, one_of, require
 from ssldcm_pipeline.estimators.base import Estimator
+from ssldcm_pipeline.estimators.bookings import demand, matching, totals
+from ssldcm_pipeline.estimators.bookings.outcomes import Demand
 from ssldcm_pipeline.estimators.bookings.table import Bookings
-from ssldcm_pipeline.estimators.training import Training
-from ssldcm_pipeline.logit.design import Likelihood
-from ssldcm_pipeline.logit.family import PARTIAL
-from ssldcm_pipeline.logit.inference import classical_covariance, generalised_inverse
-from ssldcm_pipeline.logit.moments import BookingsObjective, Match
-from ssldcm_pipeline.logit.newton import ROUGH, Ridge, Solution, newton
-from ssldcm_pipeline.models.designs import design_for
+from ssldcm_pipeline.estimators.diagnosis import diagnose
+from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.model import Model
-
-DISAGREEMENT = 0.01
-"""The p-value under which bookings and labels are said to disagree."""
 
 
 @dataclass(eq=False)
-class BookingsLogit(Estimator):
-    """`coverage` is "all" if the bookings are those of the unlabeled requests, one each, or
-    "sample" if they are a random sample from the same population. `count` names a column of counts.
+class WithBookings(Estimator):
+    """With an outside option, `match` or `log_share`, each booking is tied to the offers that agree
+    with it on the `match` columns. `log_share` is the share of the searches behind the bookings
+    that the log holds, and `cluster` a matching column for clustered errors.
 
-    `informed_terms_` are the terms that the bookings have the columns for. `agreement_` holds the
-    test of whether labels, requests and bookings fit one model.
+    Otherwise every request is taken to buy, and the bookings' totals are fitted. `coverage` is then
+    "all" if they are the unlabeled requests' own, one each, or "sample" if they are a random sample
+    from the same population. Either way, `count` names a column of counts.
     """
 
     coverage: Literal["all", "sample"] = "sample"
     count: str | None = None
+    _: KW_ONLY
+    match: Sequence[str] | None = None
+    log_share: float = 1.0
+    cluster: str | None = None
 
     def fit(self, data: ChoiceData, bookings: Source | None = None) -> Self:
-        """`bookings` is a DataFrame or file with whichever of the formula's columns are known."""
+        """`bookings` is a DataFrame or file, without those that the data has as labels."""
         return self._keep(self.estimate(data, bookings))
+
+    def prepared(
+        self, data: ChoiceData, bookings: Source | Bookings | Demand
+    ) -> tuple[ChoiceData, Bookings | Demand]:
+        """The data and the bookings as a fit takes them. Several fits can share the result."""
+        one_of("coverage", self.coverage, ("all", "sample"))
+        require(
+            isinstance(self.log_share, Real) and 0 < self.log_share <= 1,
+            f"log_share is {self.log_share!r}. Give a share above 0 and at most 1, such as 0.1.",
+        )
+        if isinstance(bookings, Demand):
+            return data, bookings
+        table = Bookings.of(bookings, self.formula, self.count)
+        if table_of(data).outside or self.match is not None or self.log_share < 1:
+            return data, Demand.of(data, matching.match(data, table, self.match), self.log_share)
+        require(
+            self.cluster is None, "cluster is for matched bookings. Set match, or leave it out."
+        )
+        return totals.covered(data, table) if self.coverage == "all" else data, table
+
+
+@dataclass(eq=False)
+class BookingsLogit(WithBookings):
+    """`informed_terms_` are the terms that the bookings speak to, and `agreement_` holds the test
+    of whether they and the labels fit one model. Matched bookings also give `matches_`, which
+    accounts for each of them, and `dispersion_`."""
 
     def estimate(
         self,
         data: ChoiceData,
-        bookings: Source | Bookings | None = None,
+        bookings: Source | Bookings | Demand | None = None,
         like: Model | None = None,
     ) -> Model:
-        """A validation fit starts from the full fit that it is `like`, and skips the tests."""
-        one_of("coverage", self.coverage, ("all", "sample"))
         require(self.solver == "newton", 'BookingsLogit needs solver="newton".')
         if bookings is None:
             raise InputError("BookingsLogit needs its bookings: call fit(data, bookings=table).")
-        table = Bookings.of(bookings, self.formula, self.count)
-        if self.coverage == "all":
-            data = covered(data, table)
+        data, table = self.prepared(data, bookings)
         training = self._begin(data, all_informative=True)
-        training.diagnose()
-        known = table.statistics(data, training.encoder, self.coverage == "sample")
-        behind = training.unlabeled if len(training.unlabeled) else training.labeled
-        objective = BookingsObjective(
-            Likelihood(training.design, training.sample.take(training.labeled)),
-            Likelihood(
-                design_for(data, training.encoder, known.extra),
-                training.sample.take(behind).without_labels(),
-            ),
-            known.rows,
-            known.totals,
-            float(table.counts.sum()),
-            self.coverage == "sample",
-        )
-        if like is not None:
-            ridge = Ridge(like.penalty, training.scale)
-            return training.model(newton(objective, ridge, like.coef.to_numpy(), ROUGH))
-        rank = self._check_identified(training, objective)
-        with np.errstate(over="ignore", invalid="ignore"):  # totals out of reach drive it far
-            solution = training.maximise(objective, None, 1e-8)
-        if not (solution.converged or len(training.labeled)):
-            raise InputError(
-                f"{table.rows.source}: no choices among these offers add up to these bookings. "
-                "Check that both use the same units, currency and taxes, and the same period."
-            )
-        informed = [training.encoder.names[term] for term in known.informed]
-        model = training.model(solution, remarks=[f"Bookings informed: {', '.join(informed)}."])
-        model = model.with_details(
-            n_bookings=objective.count,
-            informed_terms=informed,
-            agreement=self._test_agreement(training, objective, solution, rank),
-        )
-        kind = "posterior" if model.penalty else "classical"
-        return self._finish(training, model.with_covariance(classical_covariance(solution), kind))
-
-    def _check_identified(self, training: Training, objective: BookingsObjective) -> int:
-        """Name the terms that neither source pins down, and return how many they do."""
-        information = objective(np.zeros(len(training.scale))).information
-        inverse, rank = generalised_inverse(information)
-        if (loose := np.diag(inverse @ information) < 1 - 1e-6).any():
-            problem = (
-                f"Neither the labels nor the bookings identify {training.named(loose)}. Give the "
-                "bookings the columns of those terms, label some requests, or drop the terms."
-            )
-            require(self.penalty != 0, problem)
-            training.note(f"{problem} Meanwhile the penalty settles the estimate.")
-        return rank
-
-    def _test_agreement(
-        self, training: Training, objective: BookingsObjective, joint: Solution, rank: int
-    ) -> dict[str, float]:
-        """How much better the two sources fit apart than together: chi-squared if they agree."""
-        from scipy.special import chdtrc
-
-        assert isinstance(joint.at, Match)
-        weak = Ridge(1e-3, training.scale)  # the ridge's own pull is no sign of disagreement
-        together = newton(objective, weak, joint.coef, 1e-3, joint.at)
-        apart = newton(objective.labels, replace(weak, centre=together.coef), together.coef, 1e-3)
-        statistic = max(2 * (apart.at.value - together.at.value), 0.0)
-        freedom = generalised_inverse(joint.at.labels.information)[1] + joint.at.n_moments - rank
-        p_value = float(chdtrc(freedom, statistic)) if freedom > 0 else 1.0
-        if p_value < DISAGREEMENT:
-            other = "labeled requests" if len(training.labeled) else "offers"
-            training.note(
-                f"The bookings and the {other} disagree (chi-squared {statistic:.1f} on "
-                f"{freedom} degrees of freedom, p = {p_value:.1g}). Check that they come from the "
-                "same period and channel, in the same units."
-            )
-        return {"statistic": statistic, "df": max(freedom, 0), "p_value": p_value}
-
-
-def covered(data: ChoiceData, bookings: Bookings) -> ChoiceData:
-    """The data with exactly one unlabeled request per booking.
-
-    If the count says that the bookings include those of partly labeled requests, their candidates
-    are dropped: the same choice must not count twice.
-    """
-    count, unlabeled = bookings.counts.sum(), data.weight[~data.labeled].sum()
-    if np.isclose(count, unlabeled, rtol=1e-9):
-        return data
-    if np.isclose(count, unlabeled + data.weight[data.depth == PARTIAL].sum(), rtol=1e-9):
-        return data.without_partial_labels()
-    raise InputError(
-        f"{bookings.rows.source}: there are {count:,.0f} bookings for {unlabeled:,.0f} unlabeled "
-        'requests, and coverage="all" needs one for each. Use coverage="sample" instead.'
-    )
+        diagnose(training)
+        if isinstance(table, Demand):
+            model = demand.fit(training, table, self.cluster, like)
+        else:
+            model = totals.fit(training, table, self.coverage == "sample", like)
+        return model if like else self._finish(training, model)

@@ -33,6 +33,8 @@ class Statistics:
 class Bookings:
     rows: FrameRows
     counts: np.ndarray
+    count: str | None = None
+    """The column of the counts."""
 
     @classmethod
     def of(
@@ -54,7 +56,7 @@ class Bookings:
             counts = LabelReader(each, rows.table.index, Roles("", weight=column)).weights()
         if not counts.any():
             raise InputError(f"{rows.source}: there are no bookings. Give one row per booking.")
-        return cls(rows, counts)
+        return cls(rows, counts, column)
 
     def resampled(self, random: np.random.Generator) -> "Bookings":
         total = self.counts.sum()

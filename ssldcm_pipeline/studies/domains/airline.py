@@ -3,16 +3,20 @@
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.files import Opened
 from ssldcm_pipeline.reading.options import Column, Converted
+from ssldcm_pipeline.reading.rows import FrameRows
 from ssldcm_pipeline.storage.database import Connection, parquet, query
-from ssldcm_pipeline.studies.domains import airline_sample, vendors
+from ssldcm_pipeline.studies.domains import airline_demand, airline_sample, vendors
 from ssldcm_pipeline.studies.domains.base import Evidence
 from ssldcm_pipeline.studies.domains.fixed import BuiltIn, columns
 from ssldcm_pipeline.studies.protocols.choices import ChoicesProtocol
 from ssldcm_pipeline.studies.protocols.dominance import RULE, DominanceProtocol, Ruled
+from ssldcm_pipeline.studies.protocols.sales import SalesProtocol
 from ssldcm_pipeline.studies.results.store import Store
 from ssldcm_pipeline.studies.run import Run
 from ssldcm_pipeline.studies.settings import Study
@@ -35,7 +39,7 @@ COLUMNS = [
     Column("fare", "number", nullable=False),
     *columns("departure_2 arrival_1 arrival_2", "time", False),
     *columns("elapsed_minutes stops", "number", False),
-    *columns("carrier currency", "text", False),
+    *columns("carrier flight currency", "text", False),
     Column("booked", "flag", False),
 ]
 _LEAVES = "requested_departure_1|departure_1"
@@ -45,11 +49,16 @@ SOURCES = {
     "departure_gap_1": "requested_departure_1 departure_1",
     "departure_gap_2": "requested_departure_2 departure_2",
     "stay": f"{_LEAVES} requested_departure_2|departure_2", "advance": f"{_LEAVES} searched_at",
+    "origin": "origin", "destination": "destination", "flight": "flight",
+    "departure_1": "departure_1", "departure_2": "departure_2", "departure_date": "departure_1",
+    "booking_date": "searched_at", "booked_at": "booked_at",
 }  # fmt: skip
 
 
 def _with_ties(run: Run) -> ChoiceData:
     """Real labels, and as candidates the itineraries that the rule finds tied."""
+    if run.value("offers").outside:  # the rule cannot say who bought
+        return run.value("offers")
     ruled = run.value(RULE.name)
     return ruled.data.hide_labels(ruled.by_rule & (ruled.data.depth > 0))
 
@@ -57,7 +66,16 @@ def _with_ties(run: Run) -> ChoiceData:
 class Airline(BuiltIn):
     name, inputs, sources = "airline", COLUMNS, SOURCES
     request, choice = "request_id", "booked"
-    protocols = (DominanceProtocol(), ChoicesProtocol(ENOUGH_BOOKINGS, _with_ties, (RULE.name,)))
+    protocols = (
+        DominanceProtocol(),
+        ChoicesProtocol(ENOUGH_BOOKINGS, _with_ties, (RULE.name,)),
+        SalesProtocol(),
+    )
+    price_column = "fare"
+    matching = (
+        "origin", "destination", "carrier", "flight", "departure_date", "departure_1",
+        "departure_2", "booking_date",
+    )  # fmt: skip
     steps, published = (RULE,), ((RULE.name, "labels.parquet"),)
 
     def recognises(self, file: Opened) -> bool:
@@ -73,20 +91,43 @@ class Airline(BuiltIn):
         return query(self.name), converted
 
     def write_sample(self, path: Path, **options: Any) -> None:
-        airline_sample.write(path, **options)
+        (airline_demand if options.pop("outside_option", False) else airline_sample).write(
+            path, **options
+        )
 
     def sample(self, study: Study, store: Store) -> tuple[Study, Path]:
+        """Most of its searches book nothing, unless the study rules that out."""
+        if study.outside_option is None:
+            study = study.changed(outside_option=not study.bookings.path)
         study, path = super().sample(study, store)
-        table = {"path": str(path.with_name(SAMPLE_BOOKINGS)), "coverage": "all"}
+        table = study.bookings.model_dump() | {
+            "path": str(path.with_name(SAMPLE_BOOKINGS)),
+            "coverage": "all",
+        }
         return study if study.bookings.path else study.changed(bookings=table), path
 
-    def _write_default_sample(self, path: Path) -> None:
-        self.write_sample(path, booked=0.15, bookings=path.with_name(SAMPLE_BOOKINGS))
+    def _write_default_sample(self, study: Study, path: Path) -> None:
+        booked, bookings = 0.05 if study.outside_option else 0.15, path.with_name(SAMPLE_BOOKINGS)
+        self.write_sample(
+            path, booked=booked, bookings=bookings, outside_option=study.outside_option
+        )
+
+    def read_bookings(self, study: Study, path: Path) -> tuple[FrameRows, list[str]]:
+        rows, notes = super().read_bookings(study, path)
+        if "booked_at" in rows.table and "booked_at" not in rows.problems:
+            rows.table["booking_date"] = pd.to_datetime(rows.table.pop("booked_at")).dt.normalize()
+        return rows, notes
+
+    def truth(self, run: Run) -> dict[str, float]:
+        first = str(run.value("offers").request_ids[0])
+        return airline_demand.TRUTH if first.startswith(airline_demand.PREFIX) else {}
 
     def ids(self, study: Study) -> tuple[str, str | None]:
         return "request_id", "itinerary_id"
 
     def evidence(self, run: Run) -> Evidence:
+        if run.value("offers").outside or run.get("bookings").info.get("match"):
+            return super().evidence(run)
         ruled, unlinked = run.value(RULE.name), run.get("bookings").info.get("bookings", 0)
         if run.get("offers").info["labeled"] + unlinked >= ENOUGH_BOOKINGS:
             # Among real choices, the rule's labels would only pull every trade-off its way.

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline.studies.domains.sampling import draw_choices, sample_writer
+from ssldcm_pipeline.studies.domains.sampling import draw_choices, minutes, sample_writer
 
 DEFAULT_REQUESTS = 1_100
 PER_DOLLAR = {"business": -0.004, "economy": -0.011, "discounted economy": -0.014, "": -0.011}
@@ -60,12 +60,12 @@ def _generate(count: int, random: np.random.Generator) -> tuple[pd.DataFrame, np
     request = np.repeat(np.arange(count), flights.prod(axis=0))
     number = np.arange(len(request)) - np.searchsorted(request, request)
     base = random.uniform(220, 420, count) * np.where(business, 2.5, 1) * (1 + 3 / (advance + 6))
-    searched = day - _minutes(advance * 1440 - random.integers(300, size=count))
+    searched = day - minutes(advance * 1440 - random.integers(300, size=count))
     log = pd.DataFrame({"itinerary_id": number + 1, "searched_at": searched[request]})
     fare, elapsed, stops, utility = np.zeros((4, len(request)))
     for leg, flight, start, zones, flown in (
         (1, number // flights[1, request], day, 300, np.ones(len(request), bool)),
-        (2, number % flights[1, request], day + _minutes(stay * 1440), -300, returns[request]),
+        (2, number % flights[1, request], day + minutes(stay * 1440), -300, returns[request]),
     ):
         asked = 60 * random.integers(6, 23, count)[request]
         leaves = 5 * random.integers(66, 294, (count, 20))[request, flight]  # until 00:25
@@ -77,8 +77,8 @@ def _generate(count: int, random: np.random.Generator) -> tuple[pd.DataFrame, np
             "departure": leaves,
             "arrival": leaves + takes + zones,
         }
-        for name, minutes in times.items():
-            log[f"{name}_{leg}"] = pd.Series(start[request] + _minutes(minutes)).where(flown)
+        for name, value in times.items():
+            log[f"{name}_{leg}"] = pd.Series(start[request] + minutes(value)).where(flown)
         fare += flown * np.round(base[request] * (1 + 0.12 * dearer[request, flight]))
         elapsed, stops = elapsed + flown * takes, stops + flown * stop
         utility += flown * list(PER_HOUR.values())[leg - 1] * np.abs(asked - leaves) / 60
@@ -98,7 +98,3 @@ def _generate(count: int, random: np.random.Generator) -> tuple[pd.DataFrame, np
         booked=draw_choices(utility, request, random).astype(int),
     )
     return log, request
-
-
-def _minutes(count: np.ndarray) -> np.ndarray:
-    return count * np.timedelta64(60, "s")

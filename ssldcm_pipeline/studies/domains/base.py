@@ -1,6 +1,7 @@
 """What a kind of study can make its own."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,10 +11,14 @@ from ssldcm_pipeline.reading.files import Opened
 from ssldcm_pipeline.reading.options import Converted
 from ssldcm_pipeline.reading.rows import FrameRows
 from ssldcm_pipeline.storage.database import Connection
+from ssldcm_pipeline.studies.ingest.inputs import Inputs
 from ssldcm_pipeline.studies.protocols.fitting import Protocol
 from ssldcm_pipeline.studies.results.store import Store
 from ssldcm_pipeline.studies.run import Run, Step
 from ssldcm_pipeline.studies.settings import Study
+
+LAYOUT = {"kind", "columns", "wide", "reading", "outside_option"}
+"""The settings that say how to read a study's files."""
 
 
 class Evidence(NamedTuple):
@@ -34,8 +39,6 @@ class Domain(ABC):
     """Sources of labels beyond the files."""
     published: tuple[tuple[str, str], ...] = ()
     """Steps, and the files of theirs that go to the output folder."""
-    file_settings: tuple[str, ...] = ("kind", "columns", "wide", "reading")
-    """The settings that decide how a file is staged."""
 
     @property
     def defaults(self) -> dict[str, Any]:
@@ -60,6 +63,27 @@ class Domain(ABC):
     @abstractmethod
     def ids(self, study: Study) -> tuple[str, str | None]:
         """What predictions call the request and the alternative."""
+
+    def staging(self, study: Study) -> Any:
+        """Whatever of the settings decides how a file is staged."""
+        return study.model_dump(include=LAYOUT)
+
+    def settled(self, inputs: Inputs) -> Study:
+        """The study, with what only a look at its files can decide."""
+        return inputs.study
+
+    def match(
+        self, study: Study, offered: Sequence[str], booked: Sequence[str]
+    ) -> list[str] | None:
+        """Given the columns of both tables, those to match on. None is for fitting the totals."""
+        return study.bookings.match
+
+    def price(self, study: Study) -> str | None:
+        return study.columns.price
+
+    def truth(self, run: Run) -> dict[str, float]:
+        """The coefficients that a synthetic sample was made with, if they are this model's."""
+        return {}
 
     def evidence(self, run: Run) -> Evidence:
         return Evidence(run.value("offers"), run.study.bookings.coverage)

@@ -8,6 +8,8 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from ssldcm_pipeline.choices.outside import is_named
+from ssldcm_pipeline.errors import require
 from ssldcm_pipeline.reading.files import Opened, convert_opened, opening, with_lines
 from ssldcm_pipeline.reading.names import LINE, find_column
 from ssldcm_pipeline.reading.options import Column, Converted, Kind
@@ -15,7 +17,7 @@ from ssldcm_pipeline.reading.rows import FrameRows
 from ssldcm_pipeline.storage.database import Connection, connect, identifier, parquet, query
 from ssldcm_pipeline.studies.domains.base import Domain
 from ssldcm_pipeline.studies.ingest.inputs import sample_name
-from ssldcm_pipeline.studies.results.store import Store
+from ssldcm_pipeline.studies.results.store import Store, fingerprint
 from ssldcm_pipeline.studies.results.versions import INGESTION, code_hash
 from ssldcm_pipeline.studies.settings import Study
 
@@ -36,6 +38,9 @@ class BuiltIn(Domain):
     choice: str
     sources: Mapping[str, str]
     """The inputs behind each feature; of those joined by "|", any one will do."""
+    price_column: str
+    matching: Sequence[str]
+    """The features that tie a booking to offers, as far as both tables have them."""
 
     @property
     def defaults(self) -> dict[str, Any]:
@@ -44,6 +49,29 @@ class BuiltIn(Domain):
 
     @abstractmethod
     def write_sample(self, path: Path, **options: Any) -> None: ...
+
+    def price(self, study: Study) -> str | None:
+        return self.price_column
+
+    def match(
+        self, study: Study, offered: Sequence[str], booked: Sequence[str]
+    ) -> list[str] | None:
+        if study.bookings.match:  # by the name of a feature, or of the input behind one
+            features = {needs: name for name, needs in reversed(list(self.sources.items()))}
+            return [
+                find_column(n, self.sources) or features.get(find_column(n, features) or "", n)
+                for n in study.bookings.match
+            ]
+        shared = [name for name in self.matching if name in offered and name in booked]
+        # Totals can say nothing about a price that the bookings do not have.
+        priceless = len(shared) > 2 and self.price_column not in booked
+        return shared if study.wants_matching or priceless else None
+
+    def check(self, study: Study, source: str) -> None:
+        super().check(study, source)
+        require(
+            not is_named(study.outside_option), f"{source}: here outside_option is true or false."
+        )
 
     def recognises(self, file: Opened) -> bool:
         return all(find_column(c.name, file.names) for c in self.inputs if c.required)
@@ -65,13 +93,17 @@ class BuiltIn(Domain):
 
     def sample(self, study: Study, store: Store) -> tuple[Study, Path]:
         def build(folder: Path) -> dict[str, Any]:
-            self._write_default_sample(folder / sample_name(study))
+            self._write_default_sample(study, folder / sample_name(study))
             return {}
 
-        entry = store.get(f"sample-{code_hash(INGESTION)}", build, "generated a synthetic sample")
+        entry = store.get(
+            f"sample-{fingerprint(study.outside_option, code_hash(INGESTION))}",
+            build,
+            "generated a synthetic sample",
+        )
         return study, entry.path / sample_name(study)
 
-    def _write_default_sample(self, path: Path) -> None:
+    def _write_default_sample(self, study: Study, path: Path) -> None:
         self.write_sample(path)
 
     def read_bookings(self, study: Study, path: Path) -> tuple[FrameRows, list[str]]:
@@ -98,6 +130,7 @@ class BuiltIn(Domain):
             selected = {
                 name: f"staged.{name}"
                 for name, needed in needs.items()
+                if name != needed or name not in direct
                 if all(has & set(either.split("|")) for either in needed.split())
             } | {name: f"given.{identifier(name)}" for name in direct if name in has}
             listed = "".join(f", {value} AS {identifier(name)}" for name, value in selected.items())

@@ -9,6 +9,7 @@ from ssldcm_pipeline.studies.domains import hotel_sample
 from ssldcm_pipeline.studies.domains.fixed import BuiltIn, columns
 from ssldcm_pipeline.studies.protocols.choices import ChoicesProtocol
 from ssldcm_pipeline.studies.protocols.ranked import RankedProtocol
+from ssldcm_pipeline.studies.protocols.sales import SalesProtocol
 from ssldcm_pipeline.studies.settings import Study
 
 COLUMNS = [
@@ -29,17 +30,19 @@ SOURCES = {
     "rate": "Rate_Description", "discount": "Rate_Description",
     "advance_days": "Advance_Purchase", "party": "Party_Size", "nights": "Length_of_Stay",
     "rooms": "Number_of_Rooms", "membership": "Membership_Status", "income": "Income_Level",
+    "hotel": "Hotel_ID", "check_in": "Check_In_Date", "booking_date": "Booking_Date",
 }  # fmt: skip
 
 
 class Hotel(BuiltIn):
     name, inputs, sources = "hotel", COLUMNS, SOURCES
     request, choice = "Booking_ID", "Purchased_Product"
-    protocols = (RankedProtocol(), ChoicesProtocol())
+    protocols = (RankedProtocol(), ChoicesProtocol(), SalesProtocol())
+    price_column, matching = "price", ("hotel", "room", "rate", "check_in")
 
     def write_sample(self, path: Path, **options: Any) -> None:
         known = set(options) <= {"requests", "seed"}
-        require(known, "--booked and --bookings are for the airline sample.")
+        require(known, "--booked, --bookings and --outside-option are for the airline sample.")
         hotel_sample.write(path, **options)
 
     def ids(self, study: Study) -> tuple[str, str | None]:

@@ -1,8 +1,10 @@
 """A study of the user's own columns."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -11,23 +13,56 @@ import pyarrow.parquet as pq
 from ssldcm_pipeline.choices.grammar import columns_of, factors
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.loading import group_converted, load_rows, role_columns
+from ssldcm_pipeline.choices.outside import is_implied, without_none_rows
 from ssldcm_pipeline.choices.wide import to_long
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.reading.files import Opened, convert_opened
+from ssldcm_pipeline.reading.files import Opened, convert_opened, opening
 from ssldcm_pipeline.reading.names import LINE, find_column, header_key
 from ssldcm_pipeline.reading.options import Column, Converted
 from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows
 from ssldcm_pipeline.storage.database import Connection, identifier, parquet
 from ssldcm_pipeline.studies.domains.base import Domain
+from ssldcm_pipeline.studies.ingest.inputs import Inputs
 from ssldcm_pipeline.studies.protocols.choices import ChoicesProtocol
+from ssldcm_pipeline.studies.protocols.sales import SalesProtocol
 from ssldcm_pipeline.studies.results.store import Store
 from ssldcm_pipeline.studies.settings import Study
 
 
 class Own(Domain):
     name = "own"
-    protocols = (ChoicesProtocol(),)
-    file_settings = (*Domain.file_settings, "formula", "request_features")
+    protocols = (ChoicesProtocol(), SalesProtocol())
+
+    def staging(self, study: Study) -> Any:
+        return [super().staging(study), study.formula, columns_used(study), _carried(study)]
+
+    def settled(self, inputs: Inputs) -> Study:
+        """Matching columns must be staged, so the default ones are found from the headers."""
+        study = inputs.study
+        if not (inputs.bookings and study.wants_matching) or study.bookings.match:
+            return study
+        offered = [*columns_used(study), *["alternative"] * bool(study.wide)]
+        for source in inputs.files[:3]:
+            with (
+                suppress(InputError),
+                opening(source.path, _wanted(study), study.reading.options) as file,
+            ):
+                offered += file.names
+        roles = [
+            name for role, name in study.columns.roles.items() if name and role != "alternative"
+        ]
+        with opening(inputs.bookings[0].path, offered) as file:
+            shared = [
+                name
+                for name in file.names
+                if not find_column(name, [*roles, study.bookings.count or "count"])
+            ]
+        match = [found for name in shared if (found := find_column(name, offered))]
+        return study.changed(bookings=study.bookings.model_dump() | {"match": match})
+
+    def price(self, study: Study) -> str | None:
+        named = (find_column(name, columns_of(study.formula)) for name in ("price", "fare"))
+        return study.columns.price or next(filter(None, named), None)
 
     def wanted(self, study: Study) -> list[str]:
         return _wanted(study)
@@ -61,7 +96,16 @@ class Own(Domain):
 
 
 def _wanted(study: Study) -> list[str]:
-    return [*filter(None, study.columns.model_dump().values()), *columns_used(study)]
+    return [*filter(None, study.columns.roles.values()), *columns_used(study), *_carried(study)]
+
+
+def _carried(study: Study) -> list[str]:
+    """Columns that go into the offers without being in the model."""
+    columns, bookings = study.columns, study.bookings
+    return [
+        *filter(None, [columns.price, columns.cost, columns.own, bookings.cluster]),
+        *(bookings.match or []),
+    ]
 
 
 def columns_used(study: Study) -> list[str]:
@@ -74,20 +118,23 @@ def columns_used(study: Study) -> list[str]:
 
 
 def _stage(study: Study, file: Opened, typed: Path) -> tuple[str, Converted]:
-    named, used = study.columns.model_dump(), columns_used(study)
+    named, used = study.columns.roles, columns_used(study)
+    kept = _distinct([*used, *_carried(study)])
     customer = [Column(name, "id", nullable=False) for name in [named.pop("customer")] if name]
     if study.wide:
         named["request"] = named["request"] or "_request"
         named["alternative"] = named["alternative"] or "alternative"
         converted = _stacked(study, file, typed, customer, Roles(**named))
     else:
-        columns = [*role_columns(Roles(**named)), *customer, *map(Column, used)]
+        columns = [*role_columns(Roles(**named)), *customer, *map(Column, kept)]
         first = [
             next(c for c in columns if c.name == n) for n in _distinct(c.name for c in columns)
         ]
         converted = convert_opened(file, typed, first)
     rows = ParquetRows(file.name, converted.problems, typed, converted.rows)
-    table = group_converted(rows, Roles(**named))  # refuses bad labels, in the user's own names
+    # Grouping refuses bad labels, in the user's own names.
+    table = group_converted(rows, Roles(**named), outside=is_implied(study.outside_option))
+    table = without_none_rows(table, study.outside_option)[0]
     for stretch in table.stretches():
         for expression in factors(study.formula):
             stretch.values(expression)
@@ -102,7 +149,8 @@ def _stage(study: Study, file: Opened, typed: Path) -> tuple[str, Converted]:
         f"{LINE}",
         f"{column(named['request'], 'VARCHAR')} AS _request",
         f"{column(named['alternative'], 'VARCHAR')} AS _alternative",
-        f"coalesce({column(named['choice'], 'BOOLEAN')}, false) AS _choice",
+        f"{column(named['choice'], 'BOOLEAN')} AS _choice",
+        f"{column(named['counts'], 'DOUBLE')} AS _counts",
         f"coalesce({column(named['candidates'], 'BOOLEAN')}, false) AS _candidate",
         f"{column(named['rank'], 'DOUBLE')} AS _rank",
         f"coalesce({column(named['weight'], 'DOUBLE')}, 1) AS _weight",
@@ -110,7 +158,7 @@ def _stage(study: Study, file: Opened, typed: Path) -> tuple[str, Converted]:
         f"if({offered}, NULL, 'not available') AS _set_aside",
         "NULL::VARCHAR AS _problem, NULL::VARCHAR AS _remark, NULL::VARCHAR AS _currency",
         "false AS _synthetic",
-        *(f"{identifier(rows.find(name, as_text=True))} AS {identifier(name)}" for name in used),
+        *(f"{identifier(rows.find(name, as_text=True))} AS {identifier(name)}" for name in kept),
     ]
     return f"SELECT {', '.join(selected)} FROM {parquet(typed)}", converted
 
@@ -127,7 +175,12 @@ def _stacked(study: Study, file: Opened, typed: Path, ids: list[Column], roles: 
         table[roles.request] = f"{content:08x}:" + table[LINE].astype(str)
     wide = FrameRows(file.name, converted.problems, table)
     long = to_long(
-        wide, roles.choice, study.wide.alternatives, roles.alternative, study.wide.fill_value
+        wide,
+        roles.choice or roles.counts,
+        study.wide.alternatives,
+        roles.alternative,
+        study.wide.fill_value,
+        study.outside_option,
     )
     kept = _distinct([LINE, roles.request, roles.alternative, *_wanted(study)])
     frame = long.table[[find_column(name, long.columns) or long.find(name) for name in kept]]

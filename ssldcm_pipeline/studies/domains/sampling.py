@@ -1,4 +1,4 @@
-"""What the two synthetic samples share: drawing logit choices, and writing the file."""
+"""What the synthetic samples share: drawing logit choices, and writing the file."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -39,3 +39,7 @@ def sample_writer(path: Path) -> Iterator[Callable[[pd.DataFrame], None]]:
     options = "" if kind == "parquet" else ", TIMESTAMPFORMAT '%Y-%m-%dT%H:%M:%S'"
     with connect() as db, replacing(path) as draft:
         db.execute(f"COPY (FROM {parquet(*parts)}) TO {literal(draft)} (FORMAT {kind} {options})")
+
+
+def minutes(count: np.ndarray) -> np.ndarray:
+    return count * np.timedelta64(60, "s")

@@ -17,7 +17,7 @@ class Inputs:
     study: Study
     out: Path
     files: list[Source]
-    bookings: Source | None
+    bookings: list[Source]
     generated: bool = False
     started: int = field(default_factory=time.time_ns)
 
@@ -33,7 +33,7 @@ class Inputs:
             study, path = sample(study, Store(out / study.name / "store"))
             paths = {path.name: path}
         files = [Source.of(path, name) for name, path in paths.items()]
-        bookings = Source.of(Path(study.bookings.path)) if study.bookings.path else None
+        bookings = [Source.of(path, name) for name, path in booking_files(study, out).items()]
         return cls(study, out, files, bookings, generated)
 
     @property
@@ -52,7 +52,7 @@ class Inputs:
     @property
     def digest(self) -> str:
         """Of the files' names and contents alone."""
-        return digest_of([*self.files, *filter(None, [self.bookings])])
+        return digest_of([*self.files, *self.bookings])
 
 
 def digest_of(sources: Sequence[Source]) -> str:
@@ -70,6 +70,14 @@ def sample_name(study: Study) -> str:
 def watched(study: Study, out: Path) -> dict[str, Path]:
     """The study's files as they are now; there may be none."""
     return find_files(study.data or [str(inbox(study, out))], _leaving(study, out))
+
+
+def booking_files(study: Study, out: Path) -> dict[str, Path]:
+    """A file, or those of a folder or glob, which may have none yet."""
+    if not (path := study.bookings.path):
+        return {}
+    found = find_files([path], [out])
+    return found if found or Path(path).is_dir() else {Path(path).name: Path(path)}
 
 
 def _leaving(study: Study, out: Path) -> list[Path]:

@@ -1,8 +1,7 @@
 """The table of offers as ChoiceData, and the forms of it that the protocols need."""
 
 from collections.abc import Mapping, Sequence
-from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ import pandas as pd
 from ssldcm_pipeline.choices.data import ChoiceData, whole
 from ssldcm_pipeline.choices.grammar import columns_of
 from ssldcm_pipeline.choices.labels import Roles
+from ssldcm_pipeline.choices.outside import has_outside, is_implied, is_named
 from ssldcm_pipeline.choices.table import Table, group_parquet
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows
@@ -24,8 +24,12 @@ SMALL = 300_000
 def load_offers(study: Study, path: Path, problems: dict[str, str]) -> ChoiceData:
     rows = ParquetRows(f"The {study.name} study", problems, path)
     weight = "_weight" if "_weight" in rows.columns else None
+    option = study.outside_option
     roles = Roles("_request", None, "_choice", "_rank", "_candidate", weight)
-    data = whole(group_parquet(rows, roles))
+    if study.columns.counts:
+        roles = Roles("_request", weight=weight, counts="_counts")
+    roles = replace(roles, alternative="_alternative" if is_named(option) else None)
+    data = whole(group_parquet(rows, roles, outside=is_implied(option)), (), option)
     return compact(data) if len(rows) <= SMALL else data
 
 
@@ -38,13 +42,24 @@ def compact(
     """
     source = data.table
     names = [source.rows.find(name, as_text=True) for name in columns] or source.rows.columns
-    kept = dict.fromkeys([source.roles.request, *names, *filter(None, [source.roles.weight])])
+    roles = Roles(source.roles.request, weight=source.roles.weight)
+    kept = dict.fromkeys([roles.request, *names, *filter(None, [roles.weight])])
     frame = pd.DataFrame({n: data.column(n, first_rows_only) for n in kept})
     rows = FrameRows(source.rows.source, source.rows.problems, frame.apply(_undeclared))
-    offsets = np.arange(len(data) + 1) if first_rows_only else data.offsets
-    roles = Roles(source.roles.request, weight=source.roles.weight)
-    made = whole(Table(rows, roles, data.request_ids, offsets))
-    return made if first_rows_only else relabeled(made, source.rank[data.table_rows()], data.depth)
+    if first_rows_only:
+        return whole(Table(rows, roles, data.request_ids, np.arange(len(data) + 1)))
+    places = data.table_rows()
+    table = source.changed(
+        rows=rows,
+        ids=data.request_ids,
+        offsets=data.offsets,
+        rank=source.rank[places],
+        share=None if source.share is None else source.share[places],
+        none_rank=source.none_rank[data.requests],
+        depth=data.depth,
+        weight=data.weight,
+    )
+    return whole(table, data.notes)
 
 
 def _undeclared(column: pd.Series) -> pd.Series:
@@ -54,9 +69,7 @@ def _undeclared(column: pd.Series) -> pd.Series:
 
 def relabeled(data: ChoiceData, rank: np.ndarray, depth: np.ndarray) -> ChoiceData:
     """The whole of a table, with other labels."""
-    table = copy(data.table)
-    table.rank, table.depth = rank.astype(np.int32), depth.astype(np.int32)
-    return whole(table)
+    return whole(data.table.changed(rank=rank.astype(np.int32), depth=depth.astype(np.int32)))
 
 
 def chosen_rows(data: ChoiceData) -> np.ndarray:
@@ -70,6 +83,7 @@ class Features:
     paper_formula: str
     request_features: list[str]
     notes: list[str]
+    price: str | None = None
 
 
 def usable_features(study: Study, defaults: Mapping[str, Any], unusable: Sequence[str]) -> Features:
@@ -77,8 +91,9 @@ def usable_features(study: Study, defaults: Mapping[str, Any], unusable: Sequenc
 
     A formula that the user wrote stays as written.
     """
+    for_demand = has_outside(study.outside_option) and study.formula == defaults.get("formula")
     given = {
-        "formula": [study.formula],
+        "formula": [defaults["demand_formula"] if for_demand else study.formula],
         "paper_formula": [study.paper_formula or study.formula],
         "request_features": study.request_features,
     }
@@ -98,7 +113,7 @@ def usable_features(study: Study, defaults: Mapping[str, Any], unusable: Sequenc
         raise InputError("The offers do not differ in any term of the model. Check the prices.")
     note = (
         f"The terms with {', '.join(sorted(lacking))} were left out: the data lacks the column, "
-        "has gaps in it, or has one value throughout."
+        "has gaps in it, or has one value throughout, or too many."
     )
     formulas = given["formula"][0], given["paper_formula"][0]
     return Features(*formulas, given["request_features"], [note] if lacking else [])

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
+from ssldcm_pipeline.choices.outside import is_implied
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.files import Opened, opening
 from ssldcm_pipeline.reading.options import Converted
@@ -21,6 +22,8 @@ from ssldcm_pipeline.studies.ingest.sources import Source, sha256
 from ssldcm_pipeline.studies.results.store import Entry
 from ssldcm_pipeline.studies.settings import Study
 
+MOST_LEVELS = 100
+"""A built-in study leaves out a category that has more."""
 ROUTINE = ("delivered twice", "not available", "no offers were recorded for this booking")
 """Reasons to set rows aside that need no warning."""
 
@@ -30,7 +33,8 @@ class Layout(Protocol):
 
     A staged table has the model's columns, and these: `_line`, `_request`, `_alternative`,
     `_choice`, `_candidate`, `_set_aside` (why the row is not used), `_problem` (why the file is
-    not), `_remark`, `_currency` and `_synthetic`. It may add `_rank`, `_weight` and `_customer`.
+    not), `_remark`, `_currency` and `_synthetic`. It may add `_rank`, `_counts`, `_weight` and
+    `_customer`.
     """
 
     def wanted(self, study: Study) -> list[str]:
@@ -57,10 +61,12 @@ def stage_file(
             for column in columns
             if not column.startswith("_") or column in ("_customer", "_weight")
         ]
-        added = "" if "_rank" in columns else ", NULL::DOUBLE AS _rank"
+        added = "".join(f", NULL::DOUBLE AS {c}" for c in ("_rank", "_counts") if c not in columns)
+        # Only with an outside option does an empty cell differ from a no.
+        choice = "_choice" if is_implied(study.outside_option) else "coalesce(_choice, false)"
         write_parquet(
             db,
-            f"""SELECT *, {literal(name)} AS _file,
+            f"""SELECT * REPLACE ({choice} AS _choice), {literal(name)} AS _file,
                 hash(_alternative, {", ".join(content)}) AS _content {added} FROM ({select})""",
             target,
         )
@@ -163,9 +169,18 @@ def _describe(db: Connection) -> dict[str, Any]:
     offers = db.sql("FROM offers")
     info["schema"] = dict(zip(offers.columns, map(str, offers.types), strict=True))
     names = [name for name in offers.columns if not name.startswith("_")]
-    tests = (f"count({c}) = count(*) AND min({c}) < max({c})" for c in map(identifier, names))
-    [usable] = db.sql(f"SELECT {', '.join(tests)} FROM offers").fetchall()
-    info["unusable"] = [name for name, fine in zip(names, usable, strict=True) if not fine]
+    tests = [
+        f"[count({c}) = count(*) AND min({c}) < max({c}) AND {few}, count({c}) = 0]"
+        for name, c in zip(names, map(identifier, names), strict=True)
+        for few in [
+            f"count(DISTINCT {c}) <= {MOST_LEVELS}" if info["schema"][name] == "VARCHAR" else "true"
+        ]
+    ]
+    found = dict(
+        zip(names, db.sql(f"SELECT {', '.join(tests)} FROM offers").fetchall()[0], strict=True)
+    )
+    info["unusable"] = [name for name, (usable, _) in found.items() if not usable]
+    info["filled"] = [name for name, (_, empty) in found.items() if not empty]
     info["notes"], info["currencies"] = [], info["currencies"] or []
     if info["sharing"]:
         info["notes"].append(

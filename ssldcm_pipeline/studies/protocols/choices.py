@@ -26,6 +26,7 @@ from ssldcm_pipeline.studies.protocols.fitting import (
     estimator,
     fit_all,
     fit_step,
+    for_bookings,
 )
 from ssldcm_pipeline.studies.run import Info, Run, Skipped, Step
 from ssldcm_pipeline.studies.settings import Study
@@ -47,7 +48,7 @@ class ChoicesProtocol(Protocol):
                 "Folds of real choices, and the order in which their labels are revealed.",
                 "dealt the folds",
                 self._write_folds,
-                needs=("features", *self.needs),
+                needs=("features", "bookings", *self.needs),
                 settings=("folds", "choices_rows", "seed"),
                 read=lambda run, _: self._deal(run),
             )
@@ -61,6 +62,8 @@ class ChoicesProtocol(Protocol):
         study, least = run.study, max(2 * run.study.folds, self.least)
         if (count := int(testable(run.value("offers")).sum())) < least:
             raise Skipped(f"it needs {least} requests with a real choice, and there are {count}")
+        if run.get("bookings").info.get("linking"):
+            raise Skipped("the labels are links to bookings, and no sample of outcomes")
         by_customer = study.columns.customer is not None
         return Folds.deal(
             self.labels(run), study.folds, study.seed, by_customer, study.choices_rows
@@ -82,6 +85,12 @@ def _evaluate(run: Run, algorithm: str, percent: int) -> Results:
         pseudo_labels=study.pseudo_labels,
     )
     bookings = run.value("bookings") if ALGORITHMS[algorithm].sees("bookings") else None
+    if (
+        bookings
+        and model.set_params(**for_bookings(run)).match
+        and len(folds.data) < len(run.value("offers"))
+    ):
+        raise Skipped("matched bookings need all the searches, and choices_rows leaves some out")
     jobs = folds.jobs(algorithm, model, percent, bookings, study.bookings.coverage)
     results = folds.evaluate(jobs)
     if jobs[0].bookings:
@@ -90,7 +99,7 @@ def _evaluate(run: Run, algorithm: str, percent: int) -> Results:
 
 
 def testable(data: ChoiceData) -> np.ndarray:
-    return (data.depth > 0) & (data.sizes > 1) & (data.weight > 0)
+    return (data.depth > 0) & (data.sizes + data.outside > 1) & (data.weight > 0)
 
 
 @dataclass(frozen=True)
@@ -157,7 +166,7 @@ class Folds:
                 unseen |= partial_labels
             job = Job(model, ~test, unseen)
             if bookings is not None and known.sees("bookings"):
-                exact = coverage == "all" and self.complete
+                exact = model.match or (coverage == "all" and self.complete)
                 # Bookings that cover the unlabeled requests do not cover the hidden ones.
                 fitting = replace(model).set_params(coverage="all" if exact else "sample")
                 job = (
@@ -172,12 +181,13 @@ class Folds:
 
     def _with_unlinked_choices(self, model: Estimator, test: np.ndarray, hidden: np.ndarray) -> Job:
         """Simulate a reservation system: the hidden choices, without their request ids."""
-        if not hidden.any():
+        own = self.data.subset(hidden)
+        if not (chosen := own.chosen() * np.repeat(own.weight, own.sizes)).any():
             raise Skipped("no label is hidden, so there are no bookings to simulate")
-        encoder, own = encoder_for(self.data, model.formula), self.data.subset(hidden)
+        encoder = encoder_for(self.data, model.formula)
         names = sorted(set().union(*map(encoder.columns_of, range(len(encoder.names)))))
-        booked = pd.DataFrame({name: own.column(name)[chosen_rows(own)] for name in names})
-        bookings = Bookings(FrameRows("The simulated bookings", {}, booked), own.weight)
+        booked = pd.DataFrame({name: own.column(name)[chosen > 0] for name in names})
+        bookings = Bookings(FrameRows("The simulated bookings", {}, booked), chosen[chosen > 0])
         fitting = replace(model).set_params(coverage="all")
         return Job(fitting, testable(self.data) & ~test, hidden, bookings)
 
@@ -186,7 +196,7 @@ class Folds:
         for fold, (model, seconds) in enumerate(fit_all(self.data, jobs)):
             test = self.data.subset(testable(self.data) & (self.fold == fold))
             results.add_fit(fold, model, seconds, partial(_measure, test), test.weight)
-            bands = metrics.calibration(model.probabilities(test), chosen_rows(test))
+            bands = metrics.calibration(model.probabilities(test), test.chosen())
             for band, values in pd.DataFrame(bands).iterrows():
                 results.add("calibration", fold, values, str(band))
         return results

@@ -105,7 +105,7 @@ RULE = Step(
     "applied the dominance rule",
     _apply_rule,
     needs=("offers",),
-    read=lambda run, entry: Ruled.read(run.value("offers"), entry.path),
+    read=lambda run, entry: Ruled.read(run.value("offers").among_buyers(), entry.path),
 )
 
 

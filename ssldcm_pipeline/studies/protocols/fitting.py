@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.errors import Unidentified
 from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.estimators.registry import ALGORITHMS
@@ -57,7 +58,10 @@ def fit_step(
     name, known = f"{protocol}/{algorithm}", ALGORITHMS[algorithm]
 
     def work(run: Run, folder: Path, *percent: str) -> Info:
-        return evaluate(run, algorithm, *map(int, percent)).write(folder)
+        try:
+            return evaluate(run, algorithm, *map(int, percent)).write(folder)
+        except Unidentified:
+            raise Skipped("too few of the labels are purchases") from None
 
     def stored(run: Run) -> list[str]:
         return [p for p in _percents(run, protocol) if run.find(name, p)]
@@ -88,6 +92,12 @@ def _percents(run: Run, protocol: str) -> list[str]:
         if name.startswith(f"{protocol}/"):
             run.get(name, percent)
     return wanted
+
+
+def for_bookings(run: Run) -> dict[str, Any]:
+    """The settings of an estimator that is given the study's bookings."""
+    settings = run.study.bookings.model_dump(include={"count", "log_share", "cluster"})
+    return settings | {"match": run.get("bookings").info.get("match")}
 
 
 def estimator(key: str, study: Study, formula: str, features: list[str], **more: Any) -> Estimator:

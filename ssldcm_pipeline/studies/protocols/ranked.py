@@ -23,7 +23,7 @@ from ssldcm_pipeline.studies.protocols.fitting import (
     fit_all,
     fit_step,
 )
-from ssldcm_pipeline.studies.run import Info, Run, Step
+from ssldcm_pipeline.studies.run import Info, Run, Skipped, Step
 from ssldcm_pipeline.studies.settings import PERCENTS, Study
 
 BATCHES, RANKED_BATCHES, FOLDS = 10, 6, 10
@@ -40,7 +40,9 @@ class RankedProtocol(Protocol):
             _rank,
             needs=("features",),
             settings=("seed", "penalty"),
-            read=lambda run, entry: Ranked.read(run.value("offers"), entry.path / "ranks.parquet"),
+            read=lambda run, entry: Ranked.read(
+                run.value("offers").among_buyers(), entry.path / "ranks.parquet"
+            ),
         )
         fits = (
             fit_step(self.name, key, _evaluate, ("ranks",)) for key in study.chosen(paper_only=True)
@@ -57,9 +59,15 @@ class RankedProtocol(Protocol):
 
 def _rank(run: Run, folder: Path) -> Info:
     info, study = run.get("offers").info, run.study
+    if run.inputs.bookings and info["labeled"] < RANKED_BATCHES * FOLDS:
+        raise Skipped("too few requests have a known purchase")
     check_size(info["requests"], info["labeled"], run.inputs.named)
     settings = run.value("features").paper_formula, study.penalty, study.seed
-    return {"notes": write_ranks(run.value("offers"), *settings, folder / "ranks.parquet")}
+    return {
+        "notes": write_ranks(
+            run.value("offers").among_buyers(), *settings, folder / "ranks.parquet"
+        )
+    }
 
 
 def _evaluate(run: Run, algorithm: str, percent: int) -> Results:

@@ -2,11 +2,14 @@
 
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.choices.categories import Categories
+from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.grammar import quoted
 from ssldcm_pipeline.choices.wide import to_long
 from ssldcm_pipeline.errors import InputError
@@ -34,6 +37,12 @@ class Guess:
     alternatives: list[str] | None = None
     """Only for a wide file."""
     left_out: dict[str, str] = field(default_factory=dict)
+
+    def load(self, path: Path, reading: dict[str, Any]) -> ChoiceData:
+        roles: dict[str, Any] = self.columns | reading
+        if self.alternatives:
+            return ChoiceData.from_wide(path, alternatives=self.alternatives, **roles)
+        return ChoiceData.from_long(path, **roles)
 
 
 def guess(rows: FrameRows) -> Guess:

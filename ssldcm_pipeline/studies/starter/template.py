@@ -12,6 +12,7 @@ from ssldcm_pipeline.reading.options import ReadOptions
 from ssldcm_pipeline.studies.domains.fixed import BuiltIn
 from ssldcm_pipeline.studies.domains.registry import BUILT_IN
 from ssldcm_pipeline.studies.settings import FORMAT_VERSION, OFFERED, PERCENTS
+from ssldcm_pipeline.studies.starter.bookings import Proposal, propose
 from ssldcm_pipeline.studies.starter.guessing import Guess, guess
 from ssldcm_pipeline.studies.study import name_for
 
@@ -40,16 +41,17 @@ algorithms = {algorithms}
 label_percents = {percents}  # shares of the training labels that the methods may see
 folds = 5
 seed = 0
+{outside}  # a search can end in no purchase
 {columns}
 [bookings]  # a table of bookings that cannot be joined to their requests
-# path = "bookings.csv"
-# coverage = "sample"  # or "all": one booking for each unlabeled request
-
+{bookings}
 [reading]  # only for what a file leaves open, such as decimal = "," or date_order = "dmy"
 {reading}"""
 
 
-def starter_text(data: Path, target: Path, reading: dict[str, Any]) -> str:
+def starter_text(
+    data: Path, target: Path, reading: dict[str, Any], bookings: Path | None = None
+) -> str:
     built_in, found = _built_in(data, reading), Guess()
     if built_in is None:
         found = guess(load_rows(data, **reading)[0])
@@ -59,6 +61,7 @@ def starter_text(data: Path, target: Path, reading: dict[str, Any]) -> str:
                 + " ".join(f'"{name}": {why}.' for name, why in found.left_out.items())
                 + " Add one, such as a price."
             )
+    proposal = Proposal() if bookings is None else propose(data, bookings, reading, built_in, found)
     defaults = built_in.defaults if built_in else {}
     roles = [
         f"{role} = {_toml(found.columns[role])}  # {meaning}"
@@ -85,15 +88,37 @@ def starter_text(data: Path, target: Path, reading: dict[str, Any]) -> str:
         version=FORMAT_VERSION,
         name=_toml(name_for(data)),
         kind=f'kind = "{built_in.name}"  # a built-in study\n' if built_in else "",
-        data=_toml(Path(os.path.relpath(data.resolve(), target.resolve().parent)).as_posix()),
+        data=_toml(_relative(data, target)),
         formula=_toml(defaults.get("formula", " + ".join(found.terms))),
         features=_toml(defaults.get("request_features", found.request_features)),
         left_out="".join(left_out),
         algorithms=_toml(OFFERED),
         percents=_toml(PERCENTS),
         columns="\n".join(["", "[columns]", *roles, ""]) if built_in is None else "",
+        outside="outside_option = true" if proposal.outside else "# outside_option = true",
+        bookings=_bookings(proposal, _relative(bookings, target) if bookings else None),
         reading="".join(f"{name} = {_toml(value)}\n" for name, value in reading.items()),
     )
+
+
+def _relative(path: Path, target: Path) -> str:
+    return Path(os.path.relpath(path.resolve(), target.resolve().parent)).as_posix()
+
+
+def _bookings(proposal: Proposal, path: str | None) -> str:
+    lines = [
+        f"path = {_toml(path)}"
+        if path
+        else '# path = "bookings/"  # a file, or a folder that grows'
+    ]
+    lines += [f"# {' '.join(remark.split())}" for remark in proposal.remarks]
+    lines += [
+        f"match = {_toml(proposal.match)}"
+        if proposal.match
+        else '# match = ["flight", "day"]  # the columns that tie a booking to offers',
+        "# log_share = 1.0  # the share of the searches behind the bookings that the log holds",
+    ]
+    return "".join(f"{line}\n" for line in lines)
 
 
 def _built_in(data: Path, reading: dict[str, Any]) -> BuiltIn | None:

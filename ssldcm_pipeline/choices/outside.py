@@ -1,0 +1,75 @@
+"""The outside option: buying nothing, which has no row in a table and the last one in a design."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from ssldcm_pipeline.choices.categories import Categories, label
+from ssldcm_pipeline.choices.table import Table
+from ssldcm_pipeline.errors import InputError, nearest
+from ssldcm_pipeline.reading.rows import SomeRows
+
+Outside: TypeAlias = bool | str | int | None
+"""True, or the alternative whose rows stand for it."""
+
+
+def has_outside(option: Outside) -> bool:
+    """An alternative can be called 0."""
+    return option is not None and not (isinstance(option, bool | np.bool_) and not option)
+
+
+def is_named(option: Outside) -> bool:
+    return option is not None and not isinstance(option, bool | np.bool_)
+
+
+def is_implied(option: Outside) -> bool:
+    return has_outside(option) and not is_named(option)
+
+
+def without_none_rows(table: Table, option: Outside) -> tuple[Table, list[str]]:
+    """Turn the rows of the alternative that `option` names, if any, into the outside option."""
+    if not is_named(option):
+        return table, []
+    source, column = table.rows.source, table.roles.alternative
+    if column is None:
+        raise InputError(
+            f"{source}: outside_option={option!r} names an alternative, so name its column with "
+            "alternative=. If no row stands for buying nothing, pass outside_option=True."
+        )
+    parts = [
+        Categories.of(s.rows.read(column, s.offsets[0], s.offsets[-1])) for s in table.stretches()
+    ]
+    none = np.concatenate([part.matches(option) for part in parts])
+    count = np.add.reduceat(none, table.offsets[:-1], dtype=int)
+    if not none.any() and table.depth.any():
+        raise InputError(
+            f'{source}: no row of "{column}" is "{label(option)}", the outside_option. '
+            f"{nearest(label(option), parts[0].labels)} If no row stands for buying nothing, pass "
+            "outside_option=True."
+        )
+    sizes = np.diff(table.offsets) - count
+    if not (kept := sizes > 0).any():
+        raise InputError(f'{source} has no rows but "{label(option)}". Give it the offers too.')
+    notes = [
+        f"{source}: {flagged.sum():,} requests {what} (first: {table.ids[flagged.argmax()]})."
+        for flagged, what in (
+            (
+                (count == 0) & none.any(),
+                f'have no "{label(option)}" row, and could still buy nothing',
+            ),
+            (~kept, "have no offers, and were left out"),
+        )
+        if flagged.any()
+    ]
+    return table.changed(
+        rows=SomeRows(source, table.rows.problems, table.rows, np.flatnonzero(~none), len(none)),
+        ids=table.ids[kept],
+        offsets=np.concatenate([[0], np.cumsum(sizes[kept])]),
+        outside=True,
+        none_name=label(option),
+        rank=table.rank[~none],
+        none_rank=np.add.reduceat(table.rank * none, table.offsets[:-1], dtype=np.int32)[kept],
+        share=None if table.share is None else table.share[~none],
+        depth=table.depth[kept],
+        weight=table.weight[kept],
+    ), notes

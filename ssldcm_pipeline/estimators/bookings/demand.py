@@ -1,0 +1,204 @@
+"""The fit on matched bookings, its uncertainty, and what speaks against it."""
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.errors import InputError, require
+from ssldcm_pipeline.estimators.bookings.matching import described
+from ssldcm_pipeline.estimators.bookings.outcomes import Demand
+from ssldcm_pipeline.estimators.bookings.totals import agreement, few_bookings
+from ssldcm_pipeline.estimators.training import Training
+from ssldcm_pipeline.logit.cells import Balance, CellEquations, Noise, Searches
+from ssldcm_pipeline.logit.design import Likelihood, Objective
+from ssldcm_pipeline.logit.inference import generalised_inverse
+from ssldcm_pipeline.logit.newton import ROUGH, Solution, newton
+from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.reading.names import find_column
+
+FEW_SEARCHES = 20
+"""Per cell of a sampled log. Below this, its noise is too large to be corrected for."""
+FEW_CLUSTERS = 20
+
+
+def fit(training: Training, demand: Demand, cluster: str | None, like: Model | None) -> Model:
+    """A validation fit starts from the full fit that it is `like`, and has no errors."""
+    data, (searches, counts) = training.data, demand.searches(training.data)
+    require(
+        counts.any(), f"{demand.matches.source}: every booking is of a labeled request's offers."
+    )
+    labels = Likelihood(training.design, training.sample.take(demand.known(data)))
+    complete = not data.outside and demand.held_out is None and bool((searches.multiple == 1).all())
+    equations = CellEquations(training.design, searches, counts, labels, training.spread, complete)
+    if like is not None:
+        start = like.coef.to_numpy()
+        return training.model(newton(equations, training.ridge(like.penalty), start, ROUGH / 10))
+    for note in demand.notes:
+        training.note(note)
+    total, start = searches.multiple @ searches.sample.weight, np.zeros(len(training.scale))
+    if data.outside:
+        start[0] = np.log(counts.sum() / max(total - counts.sum(), 1) / data.sizes.mean())
+    else:
+        few_bookings(training, counts.sum(), searches.sample.weight.sum() / demand.log_share)
+    per_cell = _searches_per_cell(training, demand, searches, counts)
+    with np.errstate(over="ignore", invalid="ignore"):
+        informed = _identified(training, first := equations(start))
+        solution = training.maximise(_starting_with(first, equations), None, 1e-6, start)
+    if not solution.converged or (data.outside and counts.sum() >= total):
+        raise InputError(
+            f"{demand.matches.source}: no tastes make these searches give these bookings. Check "
+            "log_share and the matching columns, and that the bookings are of the log's own period "
+            f"and channel. {' '.join(training.notes)}"
+        )
+    at = solution.at
+    assert isinstance(at, Balance)
+    noise = equations.noise(solution.coef, at.expected, at.instruments)
+    dispersion = _dispersion(training, counts, at, noise, cluster)
+    _check_gaps(training, demand, counts, at)
+    remarks = [described(demand.matches.account), f"The counts' dispersion is {dispersion:.2f}."]
+    model = training.model(solution, remarks=remarks).with_details(
+        n_bookings=float(demand.matches.counts.sum()),
+        n_links=float(searches.linked.sum()),
+        matches=demand.matches.account,
+        informed_terms=informed,
+        dispersion=dispersion,
+        searches_per_cell=per_cell,
+        agreement=_agreement(training, solution, at),
+    )
+    return model.with_covariance(*_covariance(training, demand, solution, noise, cluster))
+
+
+def _starting_with(first: Balance, equations: CellEquations) -> Objective:
+    return lambda coef: first if np.array_equal(coef, first.coef) else equations(coef)
+
+
+def _identified(training: Training, at: Balance) -> list[str]:
+    """Name the terms that the cells and labels leave open, and return the rest."""
+    size = np.sqrt(np.maximum(np.diag(training.spread), 1e-300))
+    values, vectors = np.linalg.eigh(at.information / np.outer(size, size))
+    loose = (
+        np.abs(vectors[:, np.abs(values) < 1e-11 * at.expected.sum()]).max(axis=1, initial=0) > 1e-3
+    )
+    if loose.any():
+        problem = (
+            f"The cells cannot identify {training.named(loose)}: every cell has the same mix of "
+            "them, or they move together. Match on more columns, link some bookings, or drop the "
+            "terms."
+        )
+        require(training.settings.penalty != 0, problem)
+        training.note(f"{problem} Meanwhile the penalty settles the estimate.")
+    return [name for name, open_ in zip(training.encoder.names, loose, strict=False) if not open_]
+
+
+def _searches_per_cell(
+    training: Training, demand: Demand, searches: Searches, counts: np.ndarray
+) -> float:
+    """The median over the bookings."""
+    table, sample = training.data.table, searches.sample
+    sizes, counted = np.diff(table.offsets)[sample.requests], searches.cell >= 0
+    shown = np.bincount(
+        searches.cell[counted], np.repeat(sample.weight, sizes)[counted], len(counts)
+    )
+    typical = float(np.quantile(shown, 0.5, weights=counts, method="inverted_cdf"))
+    if demand.log_share < 1 and typical < FEW_SEARCHES:
+        training.note(
+            f"The log is a sample with only {typical:.0f} searches in a typical cell, which biases "
+            "the effects and makes the intervals too narrow. Match on fewer or coarser columns, "
+            f"until cells have {FEW_SEARCHES} or more, or use the whole log."
+        )
+    excess = np.maximum(counts - shown, 0).sum()
+    if demand.log_share == 1 and excess > 0.02 * counts.sum():
+        training.note(
+            f"{excess:,.0f} bookings are beyond what their cells' searches could make. The log may "
+            "be a sample (set log_share), or the table may have bookings of other channels."
+        )
+    return typical
+
+
+def _dispersion(
+    training: Training, counts: np.ndarray, at: Balance, noise: Noise, cluster: str | None
+) -> float:
+    """How much more the counts vary than the model says.
+
+    A ratio of sums, since Pearson's mean of ratios is ruled by a few cells that expect almost none.
+    """
+    damping = 1 / (1 + at.expected)
+    excess = damping * ((counts - at.expected) ** 2 - noise.by_cell)
+    cells, allowed = int(np.count_nonzero(at.expected)), float(damping @ noise.by_cell)
+    allowed *= max(cells - len(at.coef), 1) / cells
+    dispersion = float(damping @ (counts - at.expected) ** 2) / max(allowed, 1e-300)
+    if not cluster and dispersion > 1.2 and excess.sum() > 3 * np.sqrt(cells) * excess.std():
+        training.note(
+            f"The bookings vary {dispersion:.1f} times as much as the model says, as they do with "
+            "robots, groups or a missing term. The errors are too small: set cluster to a matching "
+            "column, such as the market or the day."
+        )
+    return dispersion
+
+
+def _check_gaps(training: Training, demand: Demand, counts: np.ndarray, at: Balance) -> None:
+    """Days or markets that the log has and the table lacks would pass for days when nobody buys."""
+    for key in demand.matches.keys:
+        value = demand.matches.per_cell(key.offers)
+        sold, expected = np.bincount(value, counts), np.bincount(value, at.expected)
+        if (empty := (sold == 0) & (expected > 12 + np.log(len(sold)))).any():
+            rows = training.data.table.rows
+            row = int((key.offers == empty.argmax()).argmax())
+            training.note(
+                f'{empty.sum():,} values of "{key.name}" have no booking where '
+                f"{expected[empty].sum():,.0f} are expected (first: "
+                f"{rows.read(key.name, row, row + 1).iloc[0]}). If the table of bookings does not "
+                "cover them, take their searches out of the log."
+            )
+
+
+def _agreement(training: Training, solution: Solution, at: Balance) -> dict[str, float]:
+    """A score test of whether the known outcomes pull away from the joint fit."""
+    own = at.labels.information
+    shared = own @ generalised_inverse(at.information)[0]
+    precision, freedom = generalised_inverse(own - shared @ own) if own.any() else (own, 0)
+    pull = at.labels.gradient - shared @ at.gradient
+    return agreement(training, float(pull @ precision @ pull), freedom)
+
+
+def _covariance(
+    training: Training, demand: Demand, solution: Solution, noise: Noise, cluster: str | None
+) -> tuple[np.ndarray, str]:
+    at, ridge = solution.at, solution.ridge
+    assert isinstance(at, Balance)
+    prior, units = np.diag(ridge.weights), np.outer(ridge.scale, ridge.scale)
+    bread = np.linalg.pinv(at.jacobian / units + prior)
+    meat, kind = (
+        noise.variance + at.labels.information,
+        "posterior" if ridge.weight else "classical",
+    )
+    if cluster is not None:
+        meat, kind = _clustered(training, demand, at, cluster), f"clustered by {cluster}"
+    return bread @ (meat / units + prior) @ bread.T / units, kind
+
+
+def _clustered(training: Training, demand: Demand, at: Balance, cluster: str) -> np.ndarray:
+    data, matches = training.data, demand.matches
+    by_row = np.zeros(len(matches.cell), int)
+    by_row[rows := data.table_rows()] = pd.factorize(data.column(cluster), use_na_sentinel=False)[0]
+    for key in matches.keys:
+        by_row = key.offers if find_column(cluster, [key.name]) else by_row
+    group = matches.per_cell(by_row)
+    if (group[matches.cell[rows]] != by_row[rows]).any() or group.min() == group.max():
+        raise InputError(
+            f'"{cluster}" cannot cluster the cells: it needs one value in each, and several in '
+            f"all. Name one of the matching columns: {', '.join(matches.account['columns'])}."
+        )
+    known = training.sample.take(demand.known(data))
+    own = Likelihood(training.design, known).per_request(at.coef).scores * known.weight[:, None]
+    group = np.unique(
+        np.r_[group, by_row[data.table.offsets[known.requests]]], return_inverse=True
+    )[1]
+    sums = np.column_stack([np.bincount(group, column) for column in np.vstack([at.scores, own]).T])
+    if len(sums) < FEW_CLUSTERS:
+        training.note(
+            f'"{cluster}" makes only {len(sums)} clusters, so the errors are themselves uncertain. '
+            "Cluster by a column with more values if there is one."
+        )
+    sums -= sums.mean(axis=0)
+    # The variance of Student's t on G - 1 degrees of freedom, since the intervals are normal ones.
+    return sums.T @ sums * len(sums) / max(len(sums) - 3, 1)

@@ -1,0 +1,125 @@
+"""One matching column on both sides: equal codes wherever the two mean the same value."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.choices.categories import label, level_key
+from ssldcm_pipeline.choices.table import Table
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.reading import spellings
+
+DAY = 86_400e6
+
+
+@dataclass(frozen=True)
+class Key:
+    name: str
+    offers: np.ndarray
+    """A code from 0 per row of the table."""
+    bookings: np.ndarray
+    """A code per booking, or -1 for a value that no offer has."""
+    untimely: np.ndarray
+    """Per booking: whether this is a date, before the log's first or after its last."""
+
+    @classmethod
+    def of(cls, table: Table, name: str, booked: pd.Series, source: str) -> "Key":
+        """Every way of reading the two columns is tried, and the one that matches most is taken."""
+        offer_codes, offered = table.keep("codes", name, lambda: _coded(table, name), most=8)
+        booking_codes, values = pd.factorize(booked, use_na_sentinel=False)
+        times = np.bincount(booking_codes)
+        tried = [
+            (kind, ours, theirs, pd.Index(ours).unique())
+            for kind, ours, theirs in _readings(offered, pd.Series(values))
+        ]
+        places = [levels.get_indexer(theirs) for _, _, theirs, levels in tried]
+        matched = [int(times[place >= 0].sum()) for place in places]
+        kind, ours, theirs, levels = tried[best := int(np.argmax(matched))]
+        codes = levels.get_indexer(ours)
+        for other, count, place in zip(tried, matched, places, strict=True):
+            if kind == other[0] == "time" and count == matched[best] > 0:
+                rival = other[3].get_indexer(other[1])
+                if not (np.array_equal(rival, codes) and np.array_equal(place, places[best])):
+                    raise InputError(
+                        f'{source}: the dates in "{name}" match the log as well with the day first '
+                        "as with the month first. Write them like 2026-03-04, or set date_order."
+                    )
+        untimely = np.zeros(len(values), bool)
+        if kind == "time":
+            untimely = (theirs < np.nanmin(ours) // DAY * DAY) | (
+                theirs >= (np.nanmax(ours) // DAY + 1) * DAY
+            )
+        codes = codes.astype(np.int32)[offer_codes]
+        return cls(name, codes, places[best][booking_codes], untimely[booking_codes])
+
+
+def _coded(table: Table, name: str) -> tuple[np.ndarray, pd.Series]:
+    """Each row's place among the column's different values, a block at a time."""
+    column, codes, values, seen = table.rows.find(name, as_text=True), [], [], 0
+    for stretch in table.stretches():
+        cells = table.rows.read(column, int(stretch.offsets[0]), int(stretch.offsets[-1]))
+        own, distinct = pd.factorize(cells, use_na_sentinel=False)
+        codes.append((own + seen).astype(np.int32))
+        values.append(pd.Series(np.asarray(distinct) if cells.dtype == "category" else distinct))
+        seen += len(distinct)
+    merged, distinct = pd.factorize(pd.concat(values), use_na_sentinel=False)
+    return merged.astype(np.int32)[np.concatenate(codes)], pd.Series(distinct)
+
+
+def _readings(ours: pd.Series, theirs: pd.Series) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """The earliest of equally good readings wins."""
+    ours, theirs = ours.infer_objects(), theirs.infer_objects()
+    numeric = [pd.api.types.is_numeric_dtype(side) for side in (ours, theirs)]
+    if not all(numeric):
+        for one, other in product(_times(ours), _times(theirs)):
+            # A date on one side stands for any time of that day on the other.
+            if any((side[~np.isnan(side)] % DAY == 0).all() for side in (one, other)):
+                one, other = one // DAY * DAY, other // DAY * DAY
+            yield "time", one, other
+    for one, other in product(_numbers(ours), _numbers(theirs)):
+        yield "number", one, other
+    if not all(numeric):
+        yield (
+            "text",
+            *(np.array([level_key(t) for t in _text(side)], object) for side in (ours, theirs)),
+        )  # type: ignore[misc]
+
+
+def _text(values: pd.Series) -> pd.Series:
+    return pd.Series(["" if pd.isna(value) else label(value) for value in values], dtype=str)
+
+
+def _whole(readings: dict[str, np.ndarray], text: pd.Series) -> list[np.ndarray]:
+    """Those that read nearly every value. The rest become infinite, and empty cells stay NaN."""
+    filled = (text != "").to_numpy()
+    unread = [np.isnan(values) & filled for values in readings.values()]
+    fewest = min(bad.sum() for bad in unread)
+    return [
+        np.where(bad, np.inf, values)
+        for values, bad in zip(readings.values(), unread, strict=True)
+        if bad.sum() == fewest < 0.1 * filled.sum()
+    ]
+
+
+def _times(values: pd.Series) -> list[np.ndarray]:
+    if values.dtype.kind == "M":
+        clock = values.dt.tz_localize(None).astype("datetime64[us]")
+        return [np.where(clock.isna(), np.nan, clock.to_numpy().astype(np.int64))]
+    if not _whole(spellings.times(head := _text(values.head(50))), head):
+        return []
+    return _whole(spellings.times(text := _text(values)), text)
+
+
+def _numbers(values: pd.Series) -> list[np.ndarray]:
+    if values.dtype.kind == "M":
+        return []
+    if pd.api.types.is_numeric_dtype(values):
+        found = [values.to_numpy(float, na_value=np.nan)]
+    else:
+        found = _whole(spellings.numbers(text := _text(values)), text)
+    # Fractions agree if they do in single precision, as one side may have been stored in it.
+    with np.errstate(over="ignore"):
+        return [np.where(n == np.floor(n), n, n.astype(np.float32)) for n in found]

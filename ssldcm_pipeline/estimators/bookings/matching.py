@@ -1,0 +1,181 @@
+"""Tying bookings to cells of offers, and accounting for each one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.choices.categories import label
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.estimators.bookings.keys import Key
+from ssldcm_pipeline.estimators.bookings.table import Bookings
+from ssldcm_pipeline.reading.names import find_column
+
+MANY, MOST = 0.05, 0.5
+"""The shares of unmatched bookings that bring a warning, and a refusal."""
+
+
+@dataclass(frozen=True)
+class Matches:
+    source: str
+    keys: list[Key]
+    cell: np.ndarray
+    """Per row of the table; -1 outside the data that was matched."""
+    counts: np.ndarray
+    """Bookings per cell."""
+    account: dict[str, Any]
+    notes: list[str]
+
+    def per_cell(self, per_row: np.ndarray) -> np.ndarray:
+        """From values on the table's rows, that of one row of each cell."""
+        values, known = np.zeros(len(self.counts), per_row.dtype), self.cell >= 0
+        values[self.cell[known]] = per_row[known]
+        return values
+
+
+def shared_columns(data: ChoiceData, bookings: Bookings) -> list[str]:
+    """Those that both tables have, but for ids of requests, labels and counts."""
+    roles = data.table.roles
+    barred = [name for role, name in vars(roles).items() if name and role != "alternative"]
+    names = [name for name in data.table.rows.columns if not name.startswith("_")]
+    names = [name for name in names if not find_column(name, [*barred, bookings.count or ""])]
+    return [name for name in names if find_column(name, bookings.rows.columns)]
+
+
+def match(
+    data: ChoiceData, bookings: Bookings, columns: Sequence[str] | str | None, strict: bool = True
+) -> Matches:
+    source, counts = bookings.rows.source, bookings.counts
+    names = (
+        [columns] if isinstance(columns, str) else list(columns or shared_columns(data, bookings))
+    )
+    if not names:
+        raise InputError(
+            f"{source}: the bookings share no column with the offers. Give both the columns that "
+            "say what was bought, such as the flight and its day, under the same names."
+        )
+    keys, rows = [_key(data, bookings, name) for name in dict.fromkeys(names)], data.table_rows()
+    cell = np.full(data.table.offsets[-1], -1, np.int32)
+    cell[rows], booked = _combined(keys, rows)
+    found = booked >= 0
+    outside, scope = _outside(data, bookings, keys, found)
+    lost = ~found & ~outside
+    account: dict[str, Any] = {
+        "columns": [key.name for key in keys],
+        **{
+            n: float(counts[flags].sum())
+            for n, flags in (("matched", found), ("outside", outside), ("unmatched", lost))
+        },
+        "outside_by": scope,
+        "blame": _blame(keys, rows, lost * counts) if lost.any() else None,
+        "examples": [_example(bookings, keys, row) for row in np.flatnonzero(lost)[:3]],
+        "outside_examples": [_example(bookings, keys, row) for row in np.flatnonzero(outside)[:3]],
+    }
+    per_cell = np.bincount(booked[found], counts[found], int(cell.max()) + 1)
+    return Matches(
+        source, keys, cell, per_cell, account, _objections(source, account) if strict else []
+    )
+
+
+def described(account: dict[str, Any]) -> str:
+    total = account["matched"] + account["outside"] + account["unmatched"]
+    text = (
+        f"Of {total:,.0f} bookings, {account['matched']:,.0f} were matched on "
+        f"{', '.join(account['columns'])}."
+    )
+    if account["outside"]:
+        text += (
+            f" {account['outside']:,.0f} are outside the log's period or markets, most by "
+            f'"{account["outside_by"]}" (first: {account["outside_examples"][0]}).'
+        )
+    if account["unmatched"]:
+        text += (
+            f' {account["unmatched"]:,.0f} match no offer, and "{account["blame"]}" is most to '
+            f"blame ({'; '.join(account['examples'])})."
+        )
+    return text
+
+
+def _objections(source: str, account: dict[str, Any]) -> list[str]:
+    matched, lost, text = (
+        account["matched"],
+        account["unmatched"],
+        f"{source}: {described(account)}",
+    )
+    column = account["blame"] or account["outside_by"]
+    remedy = f'Check that "{column}" means the same in both tables, or leave it out of match.'
+    if not matched or lost > MOST * (matched + lost):
+        raise InputError(f"{text} {remedy}")
+    if lost > MANY * (matched + lost):
+        return [f"{text} Demand is understated by those. {remedy}"]
+    return (
+        [f"{text} If the log should cover those: {remedy}"]
+        if account["outside"] > MANY * matched
+        else []
+    )
+
+
+def _key(data: ChoiceData, bookings: Bookings, name: str) -> Key:
+    column = data.table.rows.find(name, as_text=True)
+    booked = bookings.rows.table[bookings.rows.find(name, as_text=True)]
+    return Key.of(data.table, column, booked, bookings.rows.source)
+
+
+def _combined(keys: Sequence[Key], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A code for each combination of values among `rows`, and the bookings' codes or -1."""
+    offers, bookings = np.zeros(len(rows), np.int64), np.zeros(len(keys[0].bookings), np.int64)
+    for key in keys:
+        width = int(key.offers.max()) + 1
+        offers, seen = pd.factorize(offers * width + key.offers[rows])
+        known = (bookings >= 0) & (key.bookings >= 0)
+        bookings = np.where(known, pd.Index(seen).get_indexer(bookings * width + key.bookings), -1)
+    return offers, bookings
+
+
+def _outside(
+    data: ChoiceData, bookings: Bookings, keys: list[Key], found: np.ndarray
+) -> tuple[np.ndarray, str | None]:
+    """Flags for the bookings of a day or market that nobody in the log searched for, and the column
+    that says so most often. Columns that are the same throughout a request describe the search."""
+    if found.all():
+        return ~found, None
+    rows, firsts = data.table_rows(), data.table.offsets[data.requests]
+    matched = [key.name for key in keys]
+    others = [_key(data, bookings, n) for n in shared_columns(data, bookings) if n not in matched]
+    # Another column serves only if it knows the bookings that did match.
+    others = [key for key in others if found.any() and (key.bookings[found] >= 0).all()]
+    searched = [
+        k
+        for k in [*keys, *others]
+        if (k.offers[rows] == np.repeat(k.offers[firsts], data.sizes)).all()
+    ]
+    reasons = {key.name: key.untimely for key in keys}
+    reasons |= {key.name: _combined([key], firsts)[1] < 0 for key in searched}
+    outside = np.any(list(reasons.values()), axis=0)
+    if together := [key for key in searched if key.name in matched]:
+        outside |= _combined(together, firsts)[1] < 0
+    weight = bookings.counts * ~found
+    worst = max(
+        reasons, key=lambda name: (reasons[name] @ weight, name in [k.name for k in together])
+    )
+    return outside & ~found, worst if (outside & ~found).any() else None
+
+
+def _blame(keys: list[Key], rows: np.ndarray, lost: np.ndarray) -> str:
+    """The column with the most values that no offer has, or else without which most would match."""
+
+    def fault(key: Key) -> tuple[float, float]:
+        rest = [other for other in keys if other is not key]
+        return lost @ (key.bookings < 0), lost @ (_combined(rest, rows)[1] >= 0) if rest else 0
+
+    return max(keys, key=fault).name
+
+
+def _example(bookings: Bookings, keys: list[Key], row: int) -> str:
+    table = bookings.rows
+    values = (table.table[table.find(key.name, as_text=True)].iloc[row] for key in keys)
+    shown = ", ".join(label(value).removesuffix(" 00:00:00")[:40] for value in values)
+    return f"{table.place(row)}: {shown}"

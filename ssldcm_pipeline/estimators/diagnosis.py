@@ -1,0 +1,68 @@
+"""What the data cannot tell a model, said before it is fitted."""
+
+import numpy as np
+
+from ssldcm_pipeline.choices.transforms import factor
+from ssldcm_pipeline.errors import InputError, Unidentified
+from ssldcm_pipeline.estimators.training import Training
+from ssldcm_pipeline.logit.inference import collinear_groups
+
+
+def diagnose(training: Training) -> None:
+    """Name the terms that the data cannot identify: an error, unless a penalty holds them."""
+    if training.data.outside:
+        _diagnose_demand(training)
+    problems = [
+        f"The terms {training.named(group)} are collinear within requests. Drop one of them."
+        for group in collinear_groups(training.spread)
+    ]
+    if (constant := np.diag(training.spread) == 0).any():
+        problems.append(
+            f"{training.named(constant)}: constant within every labeled request, so the labels say "
+            "nothing about it. Drop it, or interact it with something that differs between "
+            "alternatives."
+        )
+    if problems and training.settings.penalty == 0:
+        raise InputError(f"{training.data.table.rows.source}: {' '.join(problems)}")
+    for problem in problems:
+        training.note(f"{problem} Meanwhile the penalty alone settles the estimate.")
+
+
+def _diagnose_demand(training: Training) -> None:
+    data, encoder = training.data.take(training.labeled), training.encoder
+    left = data.left[data.depth > 0]
+    if not training.all_informative and not (
+        left.any() or data.table.none_rank[data.requests].any()
+    ):
+        raise Unidentified(
+            f"{data.table.rows.source}: every labeled request bought, so nothing says how many "
+            "leave. Mark the requests that bought nothing with 0 on every row, or give "
+            "BookingsLogit or Auto the table of bookings."
+        )
+    if (
+        not training.all_informative
+        and len(left) == len(data)
+        and left.min() == 1
+        and data.depth.max() == 1
+    ):
+        raise Unidentified(
+            f"{data.table.rows.source}: no labeled request bought anything. If the purchases are "
+            "in a table of bookings, give that to BookingsLogit or Auto."
+        )
+    if (
+        data.table.share is not None
+        and np.isin(left, (0, 1)).all()
+        and data.weight.max() > 1
+        and not data.table.roles.weight
+    ):
+        training.note(
+            "The counts include nobody who left a request that others bought from, so the share "
+            "who buy may be too high. Count them on a row that outside_option names."
+        )
+    used = [factor(f) for parts in encoder.products for f, _ in parts]
+    levels = set().union(*(f.columns for f in used if not f.has_gap))
+    for column in sorted(set().union(*(f.columns for f in used)) - levels):
+        training.note(
+            f"gap({column}) hides the level of {column}, so raising it on every offer loses no "
+            f"purchase in this model. For demand, use {column} or log({column})."
+        )

@@ -1,0 +1,296 @@
+"""The estimating equations of bookings that are known only by their cell.
+
+A cell is the offer rows that a booking could have come from. It has n bookings and the model
+expects μ. With Z the probability-weighted mean of its rows' instruments, the equations are Σ Z (n -
+μ) = 0. An offer's instrument is the gradient of its log odds against buying nothing, which in an
+MNL is its terms. docs/methods.md derives the rest.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from numba import uint64
+
+from ssldcm_pipeline.logit import parallel
+from ssldcm_pipeline.logit.design import Design, Evaluation, Likelihood, Sample
+from ssldcm_pipeline.logit.family import Block, Family
+from ssldcm_pipeline.logit.kernels import Floats, Ints, kernel
+
+NO_CELL = -1
+LONGEST_STEP = 1.5
+"""In standard deviations of the change in utility."""
+
+
+class Searches(NamedTuple):
+    """The requests whose purchases the cells count."""
+
+    sample: Sample
+    multiple: Floats
+    """Per request: how many searches behind the bookings it stands for."""
+    cell: Ints
+    """Per offer row, or `NO_CELL` to leave it out."""
+    linked: Floats
+    """Per offer row: the bookings known to have come from it."""
+
+
+@dataclass(eq=False)
+class _Part:
+    """One block's searches. Rows include the outside option's, and cells are numbered by `ids`."""
+
+    block: Block
+    requests: Ints
+    offsets: Ints
+    weight: Floats
+    multiple: Floats
+    cell: Ints
+    ids: Ints
+    link_rows: Ints
+    link_weight: Floats
+
+    def spread(self, per_request: Floats) -> Floats:
+        return np.repeat(per_request, np.diff(self.offsets), axis=0)
+
+
+@dataclass(frozen=True)
+class Balance(Evaluation):
+    """The equations at `coef`. `information` is the symmetric part of minus their Jacobian."""
+
+    coef: Floats
+    jacobian: Floats
+    labels: Evaluation
+    expected: Floats
+    instruments: Floats
+    scores: Floats
+    """By cell."""
+    spread: Floats
+
+    def gain_over(self, earlier: Evaluation) -> float:
+        """No function is maximised, so the equations are integrated along the step."""
+        assert isinstance(earlier, Balance)
+        return float((self.gradient + earlier.gradient) @ (self.coef - earlier.coef)) / 2
+
+    def trusted(self, step: Floats) -> float:
+        return LONGEST_STEP / max(float(np.sqrt(abs(step @ self.spread @ step))), LONGEST_STEP)
+
+    def moved(self, step: Floats) -> Self:
+        return replace(super().moved(step), coef=self.coef + step)
+
+
+class Noise(NamedTuple):
+    variance: Floats
+    """Of the equations."""
+    by_cell: Floats
+    """Of each n - μ."""
+    bias: Floats
+    """By cell: what sampling the log takes from Z, to first order."""
+    inflation: Floats
+    """What it adds to the Jacobian."""
+
+
+class CellEquations:
+    def __init__(
+        self,
+        design: Design,
+        searches: Searches,
+        counts: Floats,
+        labels: Likelihood,
+        spread: Floats,
+        complete: bool = False,
+    ) -> None:
+        """`counts` include the linked bookings, and `labels` are the outcomes that are known.
+
+        With no outside option, instruments are measured from their request's mean. If the bookings
+        are `complete`, their level cancels anyway, and leaving it in is more efficient.
+        """
+        self.family, self.counts, self.labels, self.spread = design.family, counts, labels, spread
+        self.complete, self.parts = complete, list(_parts(design, searches))
+        self.rows = sum(len(part.cell) for part in self.parts)
+        self.multiple = float(searches.multiple.max())
+        self.link_rate = float(searches.linked.sum() * self.multiple / counts.sum())
+
+    def __call__(self, coef: Floats) -> Balance:
+        shape, linking = (len(self.counts), len(coef)), self.link_rate > 0
+        expected, slope = np.zeros(len(self.counts)), np.zeros(shape)
+        instruments, within, links = np.zeros(shape), np.zeros((len(coef),) * 2), []
+        shared = self.family, coef, self.complete, linking
+        tasks = [(part, *shared) for part in self.parts]
+        for part, (sums, linked, products) in zip(
+            self.parts, parallel.run(_sums, tasks, self.rows), strict=True
+        ):
+            expected[part.ids] += sums[0]
+            instruments[part.ids] += sums[1]
+            slope[part.ids] += sums[2]
+            within += products
+            links.append((part.ids[part.cell[part.link_rows]], part.link_weight[:, None], linked))
+        instruments /= np.maximum(expected, 1e-300)[:, None]
+        scores, jacobian = instruments * (self.counts - expected)[:, None], instruments.T @ slope
+        for cell, weight, linked in links:
+            np.add.at(scores, cell, weight * (linked - instruments[cell]))
+        jacobian = jacobian + self.link_rate * (within - jacobian / self.multiple)
+        if self.multiple > 1:
+            noise = self.noise(coef, expected, instruments)
+            scores, jacobian = (
+                scores + self.counts[:, None] * noise.bias,
+                jacobian - noise.inflation,
+            )
+        labels = self.labels(coef)
+        jacobian = jacobian + labels.information
+        return Balance(
+            0.0,
+            scores.sum(axis=0) + labels.gradient,
+            (jacobian + jacobian.T) / 2,
+            *(coef, jacobian, labels, expected, instruments, scores, self.spread),
+        )
+
+    def noise(self, coef: Floats, expected: Floats, instruments: Floats) -> Noise:
+        shared = self.family, coef, self.complete, self.link_rate
+        tasks = [(part, expected[part.ids], instruments[part.ids], *shared) for part in self.parts]
+        variance, by_cell = instruments.T * expected @ instruments, expected.copy()
+        bias, inflation = np.zeros_like(instruments), np.zeros_like(variance)
+        for part, own in zip(self.parts, parallel.run(_noise, tasks, self.rows), strict=True):
+            variance += own.variance
+            by_cell[part.ids] += own.by_cell
+            bias[part.ids] += own.bias
+            inflation += own.inflation
+        return Noise(variance, by_cell, bias, inflation)
+
+
+def _parts(design: Design, searches: Searches) -> Iterator[_Part]:
+    start = 0
+    for block, local, span in design.split(searches.sample.requests):
+        offsets = np.concatenate([[0], np.cumsum(np.diff(block.offsets)[local])])
+        offers = np.ones(offsets[-1], bool)
+        offers[offsets[1:] - 1] = not block.outside
+        rows = slice(start, start := start + int(offers.sum()))
+        cell, linked = np.full(len(offers), NO_CELL, np.int32), np.zeros(len(offers))
+        cell[offers], linked[offers] = searches.cell[rows], searches.linked[rows]
+        counted = cell != NO_CELL
+        ids, cell[counted] = np.unique(cell[counted], return_inverse=True)
+        weight, multiple = searches.sample.weight[span], searches.multiple[span]
+        links = np.flatnonzero(linked)
+        yield _Part(block, local, offsets, weight, multiple, cell, ids, links, linked[links])
+
+
+def _slopes(part: _Part, family: Family, coef: Floats, complete: bool) -> tuple[Floats, ...]:
+    """The rows' probabilities and slopes, and each request's origin: instrument = slope -
+    origin."""
+    block = part.block
+    probability, slopes = family.slopes(block, part.requests, coef)
+    if block.outside:
+        return probability, slopes, slopes[part.offsets[1:] - 1]
+    origin = np.zeros((len(part.requests), len(coef)))
+    if complete:
+        first = block.matrix[:, block.offsets[part.requests]].T
+        origin[:, : first.shape[1]] = slopes[part.offsets[:-1], : first.shape[1]] - first
+    return probability, slopes, origin
+
+
+def _sums(
+    part: _Part, family: Family, coef: Floats, complete: bool, linking: bool
+) -> tuple[tuple[Floats, Floats, Floats], Floats, Floats]:
+    """By cell: μ, μ Z and the gradient of μ. Then the links' instruments, and Σ p x g'."""
+    probability, slopes, origin = _slopes(part, family, coef, complete)
+    demand = probability * part.spread(part.weight * part.multiple)
+    sums = _by_cell(demand, slopes, origin, part.offsets, part.cell, len(part.ids))
+    linked = (
+        slopes[part.link_rows] - origin[np.searchsorted(part.offsets, part.link_rows, "right") - 1]
+    )
+    if not linking:
+        return sums, linked, np.zeros((len(coef),) * 2)
+    pulled = slopes * (probability * part.spread(part.weight) * (part.cell != NO_CELL))[:, None]
+    return sums, linked, slopes.T @ pulled - origin.T @ np.add.reduceat(pulled, part.offsets[:-1])
+
+
+@kernel
+def _by_cell(
+    demand: Floats, slopes: Floats, origin: Floats, offsets: Ints, cell: Ints, cells: int
+) -> tuple[Floats, Floats, Floats]:
+    terms = slopes.shape[1]
+    expected, level, slope = np.zeros(cells), np.zeros((cells, terms)), np.zeros((cells, terms))
+    for i in range(len(origin)):
+        for row in range(uint64(offsets[i]), uint64(offsets[i + 1])):
+            if cell[row] != NO_CELL:
+                c, weight = uint64(cell[row]), demand[row]
+                expected[c] += weight
+                for t in range(terms):
+                    level[c, t] += weight * (slopes[row, t] - origin[i, t])
+                    slope[c, t] += weight * slopes[row, t]
+    return expected, level, slope
+
+
+def _noise(
+    part: _Part,
+    expected: Floats,
+    instruments: Floats,
+    family: Family,
+    coef: Floats,
+    complete: bool,
+    link_rate: float,
+) -> Noise:
+    """How a block's `Noise` differs from that of independent Poisson counts."""
+    probability, slopes, origin = _slopes(part, family, coef, complete)
+    probability, weight, multiple = probability * (part.cell != NO_CELL), part.weight, part.multiple
+    mean, apart, shared = _by_request(
+        probability, slopes, origin, part.offsets, part.cell, instruments
+    )
+    # A search books at most once, which lowers the variance. Standing for others raises it again.
+    once = np.where(multiple < 1, multiple**2, 2 * multiple - multiple**2)
+    variance = -mean.T * (weight * once) @ mean
+    counted = part.cell != NO_CELL
+    cell, cells = part.cell[counted], len(expected)
+    by_cell = -np.bincount(
+        cell, (part.spread(weight * once) * probability * shared)[counted], cells
+    )
+    bias, inflation = np.zeros_like(instruments), np.zeros_like(variance)
+    if link_rate:  # `slopes` now holds each row's distance from its cell's Z
+        across = mean.T * weight @ apart
+        within = slopes.T * (probability * part.spread(weight)) @ slopes
+        variance += link_rate * (within - across - across.T - link_rate * apart.T * weight @ apart)
+    if multiple.max() > 1:
+        sampling = (
+            part.spread(weight * np.maximum(multiple**2 - multiple, 0)) * probability * shared
+        )
+        sampling[counted] /= np.maximum(expected, 1e-150)[cell]
+        inflation = slopes.T * sampling @ slopes
+        bias = _by_cell(sampling, slopes, origin, part.offsets, part.cell, cells)[2]
+        bias /= np.maximum(expected, 1e-150)[:, None]
+    return Noise(variance, by_cell.astype(float), bias, inflation)
+
+
+@kernel
+def _by_request(
+    probability: Floats,
+    slopes: Floats,
+    origin: Floats,
+    offsets: Ints,
+    cell: Ints,
+    instruments: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """By request: Σ p Z and Σ p (x - Z). By row: its request's probability of booking in its cell.
+
+    `slopes` is overwritten with x - Z.
+    """
+    mean, apart = np.zeros_like(origin), np.zeros_like(origin)
+    shared, total = np.zeros(len(cell)), np.zeros(len(instruments))
+    for i in range(len(origin)):
+        rows = [row for row in range(offsets[i], offsets[i + 1]) if cell[row] != NO_CELL]
+        for row in rows:
+            total[cell[row]] += probability[row]
+            for t in range(slopes.shape[1]):
+                slopes[row, t] -= origin[i, t] + instruments[cell[row], t]
+                mean[i, t] += probability[row] * instruments[cell[row], t]
+                apart[i, t] += probability[row] * slopes[row, t]
+        for row in rows:
+            shared[row] = total[cell[row]]
+        for row in rows:
+            total[cell[row]] = 0.0
+    return mean, apart, shared
+
+
+def deviance(counts: Floats, expected: Floats) -> float:
+    """Poisson's."""
+    sold = counts > 0
+    surprise = counts[sold] @ np.log(counts[sold] / np.maximum(expected[sold], 1e-300))
+    return 2 * float(surprise - counts.sum() + expected.sum())

@@ -1,0 +1,66 @@
+"""Proposing the columns on which a table of bookings matches a log."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.loading import load_rows
+from ssldcm_pipeline.errors import require
+from ssldcm_pipeline.estimators.bookings.matching import MANY, described, match, shared_columns
+from ssldcm_pipeline.estimators.bookings.table import Bookings
+from ssldcm_pipeline.storage.memory import Scratch
+from ssldcm_pipeline.storage.writing import read_table
+from ssldcm_pipeline.studies.domains.fixed import BuiltIn
+from ssldcm_pipeline.studies.ingest import staging
+from ssldcm_pipeline.studies.ingest.bookings import merge
+from ssldcm_pipeline.studies.ingest.sources import Source, require_files
+from ssldcm_pipeline.studies.starter.guessing import Guess
+from ssldcm_pipeline.studies.study import parse_study
+
+
+@dataclass
+class Proposal:
+    match: list[str] = field(default_factory=list)
+    outside: bool = False
+    remarks: list[str] = field(default_factory=list)
+
+
+def propose(
+    log: Path, bookings: Path, reading: dict[str, Any], built_in: BuiltIn | None, found: Guess
+) -> Proposal:
+    """The shared columns, less any that keep bookings from matching, such as a price paid."""
+    sources = [Source.of(path, name) for name, path in require_files([str(bookings)]).items()]
+    if built_in:
+        study = parse_study(
+            {"kind": built_in.name, "outside_option": True, "reading": reading}, log.name
+        )
+        scratch = Scratch()
+        staging.stage_file(
+            built_in, study, log, log.name, staged := scratch.path / "staged.parquet"
+        )
+        table = read_table(staged).query("_set_aside.isna()").dropna(axis=1, how="all")
+        data = ChoiceData.from_long(table, "_request", "_choice" if "_choice" in table else None)
+        rows = merge(sources, partial(built_in.read_bookings, study))[0]
+        columns = built_in.match(study, list(table), rows.columns) or []
+    else:
+        data, rows = found.load(log, reading), merge(sources, load_rows)[0]
+    booked = Bookings.of(rows, "_", None)
+    columns, remarks = columns if built_in else shared_columns(data, booked), []
+    require(
+        columns,
+        f"{bookings.name} shares no column with {log.name}. Give both the columns that say what "
+        "was bought, under the same names.",
+    )
+    while True:
+        account = match(data, booked, columns, strict=False).account
+        if len(columns) == 1 or account["unmatched"] <= MANY * account["matched"] > 0:
+            break
+        columns.remove(culprit := account["blame"] or account["outside_by"])
+        remarks.append(
+            f'"{culprit}" is left out of match: with it, only {account["matched"]:,.0f} bookings '
+            "matched."
+        )
+    outside = account["matched"] + data.n_labeled < 0.9 * len(data)
+    return Proposal(columns, bool(outside), [*remarks, described(account)])
