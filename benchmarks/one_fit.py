@@ -1,6 +1,7 @@
-"""One MNL by one package, from a DataFrame to standard errors. `peers` runs this for each.
+"""One model by one package, from a DataFrame to standard errors. `peers` runs this for each.
 
-It imports nothing of ours unless asked to, so that it also runs in the peers' environment.
+A column `nest` makes it a nested logit, and `person` a mixed one. It imports nothing of ours unless
+asked to, so that it also runs in the peers' environment.
 """
 
 import json
@@ -12,21 +13,35 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+DRAWS = 600
+
 
 def ssldcm(table: pd.DataFrame, terms: list[str]) -> tuple:
     import ssldcm_pipeline as dcm
 
-    model = dcm.Logit(" + ".join(terms)).fit(dcm.ChoiceData.from_long(table, "request", "chosen"))
+    formula, customer = " + ".join(terms), "person" if "person" in table else None
+    model = dcm.NestedLogit(formula, nests="nest") if "nest" in table else dcm.Logit(formula)
+    if customer:
+        model = dcm.MixedLogit(
+            formula, random=dict.fromkeys(terms, "normal"), draws=DRAWS, sampler="halton"
+        )
+    model.fit(dcm.ChoiceData.from_long(table, "request", "chosen", customer=customer))
     return model.log_likelihood_, model.coef_, model.std_errors_
 
 
 def xlogit(table: pd.DataFrame, terms: list[str]) -> tuple:
-    from xlogit import MultinomialLogit
+    from xlogit import MixedLogit, MultinomialLogit
 
-    model = MultinomialLogit()
+    model = MixedLogit() if "person" in table else MultinomialLogit()
     columns = {"alts": table["alternative"], "ids": table["request"], "avail": table.get("offered")}
+    if "person" in table:
+        columns |= {
+            "panels": table["person"],
+            "randvars": dict.fromkeys(terms, "n"),
+            "n_draws": DRAWS,
+        }
     model.fit(table[terms], table["chosen"], terms, verbose=0, **columns)
-    return model.loglikelihood, model.coeff_, model.stderr
+    return model.loglikelihood, model.coeff_[: len(terms)], model.stderr[: len(terms)]
 
 
 def larch(table: pd.DataFrame, terms: list[str]) -> tuple:
@@ -40,6 +55,8 @@ def larch(table: pd.DataFrame, terms: list[str]) -> tuple:
     model.choice_ca_var = "chosen"
     if "offered" in table:
         model.availability_ca_var = "offered"
+    for nest, own in table.groupby("nest")["alternative"] if "nest" in table else ():
+        model.graph.new_node(parameter="lam", children=own.unique().tolist(), name=f"nest{nest}")
     result = model.maximize_loglike(quiet=True, stderr=True)
     order = [list(model.pnames).index(term) for term in terms]
     return result.loglike, model.pvals[order], np.asarray(model.pstderr)[order]

@@ -1,4 +1,4 @@
-"""The same MNL by ssldcm, xlogit and larch, each after a warm-up fit in a process of its own."""
+"""The same model by ssldcm, xlogit and larch, each after a warm-up fit in a process of its own."""
 
 import argparse
 import json
@@ -38,20 +38,32 @@ def padded(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(offered=1).set_index(keys).reindex(full, fill_value=0).reset_index()
 
 
+def electricity() -> pd.DataFrame:
+    source = public.electricity()
+    return ragged(source, source.formula).assign(person=source.table["id"].to_numpy())
+
+
+HOTEL = "gap(price) + C(room) + suite:nights + discount + membership:gap(price)"
+CASES = {
+    "synthetic": (lambda: synthetic.choices(11_000, 180, 12), "xlogit", "larch"),
+    "hotels": (lambda: ragged(public.hotels(), HOTEL), "xlogit", "larch"),
+    "canada": (lambda: ragged(canada := public.mode_canada(), canada.formula), "xlogit", "larch"),
+    "nested": (lambda: synthetic.nested_choices(11_000, 180, 12, 6, 0.6), "larch"),
+    "mixed": (electricity, "xlogit"),
+}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--python", default=".peers/bin/python", help="has xlogit and larch")
-    peers, cases = parser.parse_args().python, {"Synthetic": synthetic.choices(11_000, 180, 12)}
-    if public.folder().is_dir():
-        cases["Hotels"] = ragged(
-            public.hotels(),
-            "gap(price) + C(room) + suite:nights + discount + membership:gap(price)",
-        )
-        cases["ModeCanada"] = ragged(canada := public.mode_canada(), canada.formula)
-    for case, table in cases.items():
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(CASES))
+    given = parser.parse_args()
+    peers = given.python
+    for case in given.names or CASES:
+        table, rivals = CASES[case][0](), CASES[case][1:]
         terms, results = table.filter(regex="^x").shape[1], {}
         print(f"{case}: {len(table):,} rows, {terms} terms, {8e-6 * terms * len(table):.0f} MB")
-        for package in ("ssldcm", "xlogit", "larch"):
+        for package in ("ssldcm", *rivals):
             with tempfile.TemporaryDirectory() as folder:
                 (table if package == "ssldcm" else padded(table)).to_parquet(
                     path := Path(folder, "t.parquet")

@@ -21,6 +21,19 @@ def choices(
     )
 
 
+def nested_choices(
+    requests: int, alternatives: int, terms: int, nests: int, lam: float
+) -> pd.DataFrame:
+    table = choices(requests, alternatives, terms).drop(columns="rank")
+    scaled = (table.filter(regex="^x") @ np.linspace(-0.6, 0.6, terms)).to_numpy().reshape(
+        requests, nests, -1
+    ) / lam
+    logs = scaled + (lam - 1) * np.log(np.exp(scaled).sum(axis=2, keepdims=True))
+    felt = (logs + np.random.default_rng(1).gumbel(size=logs.shape)).reshape(requests, -1)
+    chosen = 1 * (felt == felt.max(axis=1, keepdims=True)).ravel()
+    return table.assign(chosen=chosen, nest=(table["alternative"] - 1) * nests // alternatives)
+
+
 def formula(terms: int) -> str:
     return " + ".join(f"x{term}" for term in range(terms))
 
@@ -36,12 +49,13 @@ def searches(
     per_day: int = 60,
     flights: int = 8,
     shock: float = 0,
+    lam: float = 1,
 ) -> pd.DataFrame:
     """A log in which about 8% of the searches book, with each one's outcome in `bought`.
 
     A flight's fare is set by day and varies a little between searches. `delay` is the hours from
     the time that a search asked for. `shock` is the spread of an unseen appeal of each market and
-    day.
+    day. Flights with and without a stop are nests with `lam`.
     """
     random, count = np.random.default_rng(seed), markets * days * per_day
     market, day = np.divmod(random.integers(markets * days, size=count), days)
@@ -53,7 +67,10 @@ def searches(
     utility = (
         np.stack([np.ones_like(price), price, stops, delay], axis=-1) @ DEMAND_TRUTH.to_numpy()
     )
-    odds = np.exp(utility)
+    odds = np.exp(utility / lam)
+    odds *= np.where(
+        stops, *((odds * own).sum(axis=1, keepdims=True) for own in (stops, ~stops))
+    ) ** (lam - 1)
     chance = odds / (1 + odds.sum(axis=1, keepdims=True))
     chance *= np.exp(random.normal(-(shock**2) / 2, shock, (markets, days)))[market, day][:, None]
     pick = (chance.cumsum(axis=1) < random.random((count, 1))).sum(axis=1, keepdims=True)

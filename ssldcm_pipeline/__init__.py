@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from ssldcm_pipeline.estimators.bookings.estimator import BookingsLogit
     from ssldcm_pipeline.estimators.latent_class import LatentClass
     from ssldcm_pipeline.estimators.logit import Logit
+    from ssldcm_pipeline.estimators.mixed import MixedLogit
+    from ssldcm_pipeline.estimators.nested import NestedLogit
     from ssldcm_pipeline.estimators.paper.cluster_label import ClusterLabel
     from ssldcm_pipeline.estimators.paper.em import EM
     from ssldcm_pipeline.estimators.paper.xcl import XCL1, XCL2
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "EM", "XCL1", "XCL2", "Auto", "BookingsLogit", "ChoiceData", "ClusterLabel", "InputError",
-    "LatentClass", "Logit", "ModelWarning", "cluster", "load",
+    "LatentClass", "Logit", "MixedLogit", "ModelWarning", "NestedLogit", "cluster", "load",
 ]  # fmt: skip
 
 # Each name loads on first use, so that `ssldcm --help` need not wait for pandas and Numba.
@@ -32,7 +34,9 @@ _MODULES = {
     "InputError": "errors",
     "LatentClass": "estimators.latent_class",
     "Logit": "estimators.logit",
+    "MixedLogit": "estimators.mixed",
     "ModelWarning": "errors",
+    "NestedLogit": "estimators.nested",
     "XCL1": "estimators.paper.xcl",
     "XCL2": "estimators.paper.xcl",
     "cluster": "logit.distributed",

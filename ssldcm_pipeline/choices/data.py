@@ -33,6 +33,8 @@ class ChoiceData:
     depth: np.ndarray
     notes: tuple[str, ...] = ()
     """How the reader understood a file that was not plain."""
+    copy: np.ndarray | None = None
+    """In a bootstrap's sample: which copy of its request each one is."""
 
     @classmethod
     def from_long(
@@ -194,7 +196,8 @@ class ChoiceData:
         return replace(self, table=table).hide_labels(involved)
 
     def take(self, places: np.ndarray) -> "ChoiceData":
-        return replace(self, requests=self.requests[places], depth=self.depth[places])
+        copy = None if self.copy is None else self.copy[places]
+        return replace(self, requests=self.requests[places], depth=self.depth[places], copy=copy)
 
     def without_partial_labels(self) -> "ChoiceData":
         return self.hide_labels(self.depth == PARTIAL)
@@ -216,11 +219,11 @@ class ChoiceData:
             parts.append(rows.read(column, start, stop).take(wanted[low:high] - start))
         return pd.concat(parts, ignore_index=True)
 
-    def groups(self, column: str) -> np.ndarray:
+    def groups(self, column: str, least: int = 2) -> np.ndarray:
         """Each request's group, numbered from 0 in the order of the requests."""
         codes, groups = pd.factorize(self.column(column).astype(object))
         firsts = codes[self.offsets[:-1]]
-        if len(groups) < 2 or codes.min() < 0 or (codes != np.repeat(firsts, self.sizes)).any():
+        if len(groups) < least or codes.min() < 0 or (codes != np.repeat(firsts, self.sizes)).any():
             raise InputError(
                 f'{self.table.rows.source}: "{column}" cannot group the requests. It needs one '
                 "value per request, none empty, and at least two different values."

@@ -9,6 +9,7 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.decisions.effects import STEP
 from ssldcm_pipeline.errors import InputError, nearest
 from ssldcm_pipeline.models.model import Model, critical_value, tails
+from ssldcm_pipeline.models.tastes import Tastes
 from ssldcm_pipeline.reading.names import find_column
 
 
@@ -32,13 +33,13 @@ def willingness_to_pay(
     else:
         attributes = [attributes] if isinstance(attributes, str) else attributes
         goods = np.array([_marginal(model, name, data) for name in attributes])
-    coef, covariance = model.coef.to_numpy(), model.covariance.to_numpy()
+    coef, covariance = model.mean_tastes()
     good, cost = goods @ coef, -money @ coef
     with np.errstate(divide="ignore", invalid="ignore"):
         value = good / cost
         slope = (goods + value[:, None] * money) / cost
         error = np.sqrt(((slope @ covariance) * slope).sum(axis=1))
-        if model.bootstrap_coef is not None:
+        if model.bootstrap_coef is not None and not isinstance(model.structure, Tastes):
             draws = model.bootstrap_coef.to_numpy()
             low, high = np.quantile(-(draws @ goods.T) / (draws @ money)[:, None], tails(level), 0)
         else:  # the values v that a test of good - v * cost = 0 does not reject
@@ -49,6 +50,12 @@ def willingness_to_pay(
             # If the price's effect could be zero, no value is ruled out.
             low, high = (-np.inf, np.inf) if a <= 0 else ((b - root) / a, (b + root) / a)
     columns = {"value": value, "std_error": error, "low": low, "high": high}
+    if isinstance(model.structure, Tastes):  # quantiles, since a ratio of tastes may have no mean
+        tastes = model.structure.population(model.encoder, model.parameters, 2**14)
+        spread = np.quantile(
+            -(tastes @ goods.T) / (tastes @ money)[:, None], [0.1, 0.5, 0.9], axis=0
+        )
+        columns |= dict(zip(("p10", "median", "p90"), spread, strict=True))
     return pd.DataFrame(columns, pd.Index(attributes, name="term"))
 
 

@@ -1,24 +1,29 @@
 """The recommended estimator: the baseline, unless validation supports something better."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.loading import Source
-from ssldcm_pipeline.errors import Unidentified, at_least
+from ssldcm_pipeline.errors import InputError, Unidentified, at_least, require
 from ssldcm_pipeline.estimators.averaged import Averaged
 from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.bookings.estimator import BookingsLogit, WithBookings
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand
 from ssldcm_pipeline.estimators.bookings.table import Bookings
+from ssldcm_pipeline.estimators.bookings.validation import CellFolds
 from ssldcm_pipeline.estimators.latent_class import LatentClass
 from ssldcm_pipeline.estimators.logit import Logit
+from ssldcm_pipeline.estimators.mixed import MixedLogit
+from ssldcm_pipeline.estimators.nested import NestedLogit
 from ssldcm_pipeline.estimators.training import validation_folds
 from ssldcm_pipeline.estimators.trial import AHEAD, SUPPORTED, Method, Trial
+from ssldcm_pipeline.logit.cells import deviance
 from ssldcm_pipeline.logit.family import PARTIAL
 from ssldcm_pipeline.models.model import Model
 
@@ -30,17 +35,24 @@ class Auto(WithBookings):
     """Cross-validates, on the training labels, each method that the data allows.
 
     Partial labels and bookings can replace the penalised baseline (`base_` says which did). An
-    average over priors, and latent classes of `request_features`, can be blended in.
-    `chosen_` maps the methods used to their weights, `members_` holds every fit tried,
+    average over priors, latent classes of `request_features`, `nests` and `random` terms can be
+    blended in. `chosen_` maps the methods used to their weights, `members_` holds every fit tried,
     `validation_` the comparisons, and `explanation_` the reasons.
     """
 
     request_features: Sequence[str] | None = None
     folds: int = 5
+    random: Mapping[str, str] | None = field(default=None, kw_only=True)
+    draws: int = field(default=200, kw_only=True)
+
+    _learns_nests = False  # it can try them on the labels
 
     @property
     def members_(self) -> dict[str, Estimator]:
-        kinds = {kind.__name__: kind for kind in (Logit, BookingsLogit, Averaged, LatentClass)}
+        kinds = {
+            kind.__name__: kind
+            for kind in (Logit, BookingsLogit, Averaged, LatentClass, NestedLogit, MixedLogit)
+        }
         return {n: kinds[m.estimator].around(m) for n, m in self.model_.details["members"].items()}
 
     def estimate(
@@ -48,17 +60,17 @@ class Auto(WithBookings):
     ) -> Model:
         at_least("folds", self.folds, 2)
         data, table = (data, None) if bookings is None else self.prepared(data, bookings)
-        training = self._begin(data, all_informative=table is not None)
+        training = self._begin(data, all_informative=table is not None, nested=False)
         # Links are all purchases, so they can neither fit a model alone nor judge one.
         sample = (
             data.hide_labels(data.labeled) if isinstance(table, Demand) and table.linking else data
         )
         trial = Trial(sample, validation_folds(sample, self.folds, training.settings.seed))
         shared: dict[str, Any] = {**vars(training.settings), "random_state": training.settings.seed}
-        del shared["seed"]
+        del shared["seed"], shared["nests"]
 
         def logit(labels: ChoiceData) -> Method:
-            return lambda hidden: Logit(**shared).estimate(labels.hide_labels(hidden))
+            return partial(_without, Logit(**shared), labels)
 
         usable = sample.without_partial_labels()
         if usable.n_labeled:
@@ -80,8 +92,11 @@ class Auto(WithBookings):
                 )
 
             trial.replace_by("bookings", with_bookings)
+            if self.nests is not None and isinstance(table, Demand) and "bookings" in trial.weights:
+                self._try_nested_demand(trial, data.subset(~dropped), table, blank)
         [base] = trial.weights
-        if "bookings" not in trial.weights and (self.penalty, self.solver) == ("auto", "newton"):
+        informed = base in ("bookings", "nested")
+        if not informed and (self.penalty, self.solver) == ("auto", "newton"):
             trial.blend_in(
                 "averaged", lambda out: Averaged(**shared).estimate(usable.hide_labels(out)), AHEAD
             )
@@ -95,20 +110,54 @@ class Auto(WithBookings):
 
             trial.blend_in("latent_class", with_classes, SUPPORTED)
 
+        self._try_families(trial, usable, shared | {"solver": "newton"})
         for name, member in trial.fits.items():
             for note in member.notes if name in trial.weights or name == "bookings" else ():
                 training.note(note)
         model = trial.blend().with_details(base=base, n_bookings=0.0)
-        if informed := trial.fits.get("bookings"):
+        if booked := trial.fits.get(base if informed else "bookings"):
             kept = {
                 n: v
-                for n, v in informed.details.items()
+                for n, v in booked.details.items()
                 if n in ("n_bookings", "matches", "dispersion")
             }
             model = model.with_details(**kept)
-            if "matches" in kept and list(trial.weights) == ["bookings"]:  # there is no bootstrap
-                model = replace(model, remarks=[*model.remarks, *informed.remarks])
-                model = model.with_covariance(
-                    informed.covariance.to_numpy(), informed.covariance_kind
-                )
+            if (
+                "matches" in kept and informed and list(trial.weights) == [base]
+            ):  # there is no bootstrap
+                model = replace(model, remarks=[*model.remarks, *booked.remarks])
+                model = model.with_covariance(booked.parameter_covariance, booked.covariance_kind)
         return self._finish(training, model)
+
+    def _try_nested_demand(
+        self, trial: Trial, data: ChoiceData, demand: Demand, plain: BookingsLogit
+    ) -> None:
+        """There may be no labels to validate on, so the test is on held-out cells."""
+        folds, nested = (
+            CellFolds(data, demand, self.folds, plain.random_state or 0),
+            replace(plain, nests=self.nests),
+        )
+        try:
+            require(folds.enough, "")
+            fit = nested.estimate(data, demand)
+        except InputError:
+            trial.rows["nested"] = np.nan, np.nan, "the bookings cannot tell its λ"
+            return
+        losses = [
+            deviance(folds.sold, folds.predicted(*pair))
+            for pair in ((plain, trial.fits["bookings"]), (nested, fit))
+        ]
+        trial.replace_on("nested", fit, (losses[0] - losses[1]) / 2, folds.sold.sum())
+
+    def _try_families(self, trial: Trial, usable: ChoiceData, shared: dict[str, Any]) -> None:
+        others: dict[str, Estimator] = {}
+        if self.nests is not None and "nested" not in trial.rows:
+            others["nested"] = NestedLogit(**shared, nests=self.nests)
+        if self.random:
+            others["mixed"] = MixedLogit(**shared, random=self.random, draws=self.draws)
+        for name, other in others.items():
+            trial.blend_in(name, partial(_without, other, usable), SUPPORTED)
+
+
+def _without(estimator: Estimator, data: ChoiceData, hidden: np.ndarray) -> Model:
+    return estimator.estimate(data.hide_labels(hidden))

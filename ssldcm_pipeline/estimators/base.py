@@ -16,9 +16,12 @@ from ssldcm_pipeline.decisions import effects, willingness
 from ssldcm_pipeline.errors import InputError, ModelWarning, at_least, nearest, one_of, require
 from ssldcm_pipeline.estimators.bootstrap import bootstrapped
 from ssldcm_pipeline.estimators.diagnosis import diagnose
+from ssldcm_pipeline.estimators.nesting import with_lambdas
 from ssldcm_pipeline.estimators.training import Penalty, Settings, Training
 from ssldcm_pipeline.models import files
+from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.models.nests import Nests
 from ssldcm_pipeline.models.summary import Summary, summarise
 
 
@@ -82,6 +85,8 @@ class Estimator:
         self.model_: Model = bootstrapped(
             self.model_, self, data, draws, cluster, random_state, bookings
         )
+        if isinstance(self.model_.structure, Nests):
+            self.model_ = with_lambdas(self.model_, lambda note: None)
         return self
 
     def summary(self) -> Summary:
@@ -100,6 +105,14 @@ class Estimator:
         Where a column enters several terms, its marginal utility is averaged over `data`.
         """
         return willingness.willingness_to_pay(self.model_, price, attributes, data, level)
+
+    def conditional_means(self, data: ChoiceData) -> pd.DataFrame:
+        """Each customer's mean coefficients, given the choices that `data` has of them."""
+        require(table_of(data) and data.n_labeled, "Conditional means need labeled requests.")
+        labeled, column = data.subset(data.labeled), data.table.roles.customer
+        ids = pd.unique(labeled.column(column, per_request=True)) if column else labeled.request_ids
+        means = self.model_.by_customer(labeled, draws=2**11)[1]
+        return pd.DataFrame(means, pd.Index(ids, name=column), self.coef_.index)
 
     def shares(self, data: ChoiceData, by: str | None = None) -> pd.Series:
         """The predicted share of each value of `by`, which defaults to the alternative."""
@@ -175,7 +188,9 @@ class Estimator:
     def _procedure(self, training: Training) -> Model:
         raise NotImplementedError
 
-    def _begin(self, data: ChoiceData, all_informative: bool = False) -> Training:
+    def _begin(
+        self, data: ChoiceData, all_informative: bool = False, nested: bool = True
+    ) -> Training:
         require(
             self.penalty == "auto"
             or (isinstance(self.penalty, Real) and 0 <= float(self.penalty) < np.inf),
@@ -187,11 +202,13 @@ class Estimator:
             self.sampling_rate is None or 0 < self.sampling_rate <= 1,
             "sampling_rate must be above 0 and at most 1.",
         )
+        nests = vars(self).get("nests") if nested else None
+        require(self.solver == "newton" or nests is None, 'Nests need solver="newton".')
         if self.random_state is not None:
             at_least("random_state", self.random_state, 0)
         seed = int(np.random.default_rng(self.random_state).integers(2**31))
         settings = Settings(
-            self.formula, self.penalty, self.solver, self.step_size, self.sampling_rate, seed
+            self.formula, self.penalty, self.solver, self.step_size, self.sampling_rate, seed, nests
         )
         return Training(data, settings, all_informative)
 

@@ -43,15 +43,19 @@ def bootstrapped(
     groups = np.arange(len(data)) if cluster is None else data.groups(cluster)
     seeds = np.random.default_rng(random_state).integers(2**31, size=draws).tolist()
     tasks = [(data, replace(estimator, random_state=seed), groups, table) for seed in seeds]
-    refits = pd.DataFrame(parallel.run(_refit, tasks), columns=model.coef.index)
-    model = model.with_covariance(refits.cov().to_numpy(), f"bootstrap, {draws} draws")
+    fits = parallel.run(_refit, tasks)
+    refits = pd.DataFrame([fit.coef.to_numpy() for fit in fits], columns=model.coef.index)
+    alike = all(fit.structure and len(fit.shape) == len(model.shape) for fit in fits)
+    spread = pd.DataFrame([fit.parameters for fit in fits]) if alike else refits
+    model = model.with_covariance(spread.cov().to_numpy(), f"bootstrap, {draws} draws")
     return replace(model, bootstrap_coef=refits)
 
 
 def _refit(
     data: ChoiceData, estimator: Any, groups: np.ndarray, bookings: Bookings | None
-) -> np.ndarray:
+) -> Model:
     random, count = np.random.default_rng(estimator.random_state), int(groups.max()) + 1
     times = np.bincount(random.integers(count, size=count), minlength=count)[groups]
     drawn = data.take(np.repeat(np.arange(len(data)), times))
-    return estimator.estimate(drawn, bookings and bookings.resampled(random)).coef.to_numpy()
+    drawn = replace(drawn, copy=np.arange(len(drawn)) - np.repeat(np.cumsum(times) - times, times))
+    return estimator.estimate(drawn, bookings and bookings.resampled(random))

@@ -12,6 +12,10 @@ def diagnose(training: Training) -> None:
     """Name the terms that the data cannot identify: an error, unless a penalty holds them."""
     if training.data.outside:
         _diagnose_demand(training)
+    if training.nests and training.data.depth.max(initial=0) > 1:
+        training.note(
+            "A nested logit has no likelihood for a ranking, so only first choices were used."
+        )
     problems = [
         f"The terms {training.named(group)} are collinear within requests. Drop one of them."
         for group in collinear_groups(training.spread)

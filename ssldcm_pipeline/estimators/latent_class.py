@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.errors import at_least
+from ssldcm_pipeline.estimators import classes
 from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.segments import FeatureSpace, can_split, one_thread
 from ssldcm_pipeline.estimators.training import Training
@@ -35,6 +36,9 @@ class LatentClass(Estimator):
     pooled one. The shrinkage and, unless `n_classes` fixes it, the number of classes up to
     `max_classes` are those with the greatest evidence on the labels.
 
+    With no features, the classes and their sizes come from the choices alone, by the best of
+    `n_starts` fits, and the BIC picks their number. Either way a customer stays in one class.
+
     `segments_` has each class's size and profile, `segment_coef_` its coefficients, and `coef_`
     their mean by size. Predictions use the mixture.
     """
@@ -42,10 +46,15 @@ class LatentClass(Estimator):
     request_features: Sequence[str] | None = None
     n_classes: int | None = None
     max_classes: int = 6
+    n_starts: int = 8
 
     def _procedure(self, training: Training) -> Model:
         at_least("max_classes", self.max_classes, 1)
         at_least("n_classes", 1 if self.n_classes is None else self.n_classes, 1)
+        if self.request_features is None or not len(self.request_features):
+            at_least("n_starts", self.n_starts, 1)
+            counts = [self.n_classes] if self.n_classes else range(1, self.max_classes + 1)
+            return classes.from_choices(training, counts, self.n_starts)
         space, fits, best = FeatureSpace(training, self.request_features), {}, 0
         for count in [self.n_classes] if self.n_classes else range(1, self.max_classes + 1):
             if best and count > best + 3:
@@ -58,16 +67,20 @@ class LatentClass(Estimator):
         chosen = fits[best] if best else _fit_classes(space, _mixture(space.points, 1, 0))
         coefs = chosen.coefs if best > 1 else training.baseline.coef[None]
         shares = chosen.gate.shares(space.points)
+        errors = classes.gated_errors(training, coefs, shares[training.labeled], chosen.shrinkage)
         weights, means, variances = chosen.gate
         gate = [weights, space.centre + means * space.scale, variances * space.scale**2]
         mean = replace(training.baseline, coef=shares.mean(axis=0) @ coefs)
         return training.model(
-            mean, mixture=[Component(coefs, 1.0, gate, space.encoder)]
+            mean,
+            mixture=[Component(coefs, 1.0, gate, space.encoder)],
+            is_panel=bool(training.data.table.roles.customer),
         ).with_details(
             n_classes=len(coefs),
             shrinkage=chosen.shrinkage,
             evidence=pd.Series({k: fit.evidence for k, fit in fits.items()}, dtype=float),
-            **space.describe(shares, coefs),
+            **(tables := space.describe(shares, coefs)),
+            segment_std_errors=0 * tables["segment_coef"] + errors,
         )
 
 
@@ -89,23 +102,27 @@ def _mixture(points: np.ndarray, count: int, seed: int) -> Gate:
 def _fit_classes(space: FeatureSpace, gate: Gate) -> Classes:
     """EM on the labels with the gate fixed, re-choosing the shrinkage by evidence as it goes."""
     training = space.training
-    sample, prior = (
-        training.sample.take(training.labeled),
-        gate.shares(space.points[training.labeled]).T,
-    )
+    panel = classes.Panel(training)
+    sample, prior = panel.sample, panel.means(gate.shares(space.points[training.labeled])).T
     plausible = prior > 1e-4  # most requests belong to one class, so the rest can skip them
     ridge = replace(training.ridge(10.0), centre=training.baseline.coef)
     coefs, posterior, before = np.tile(training.baseline.coef, (len(prior), 1)), prior, -np.inf
     for _ in range(30):
         joint, fits = np.full(prior.shape, -np.inf), []
         for k, own in enumerate(plausible):
-            weighted = replace(sample, weight=sample.weight * posterior[k]).take(own)
+            entries = own[panel.customer]
+            weighted = replace(sample, weight=sample.weight * posterior[k, panel.customer]).take(
+                entries
+            )
             likelihood = Likelihood(training.design, weighted)
             fits.append(fit := newton(likelihood, ridge, coefs[k], ROUGH))
             coefs[k] = fit.coef
-            joint[k, own] = np.log(prior[k, own]) + likelihood.values(fit.coef)
+            joint[k, own] = (
+                np.log(prior[k, own])
+                + np.bincount(panel.customer[entries], likelihood.values(fit.coef), len(own))[own]
+            )
         each = np.logaddexp.reduce(joint, axis=0)
-        posterior, evidence = np.exp(joint - each), float((each * sample.weight).sum())
+        posterior, evidence = np.exp(joint - each), float((each * panel.weight).sum())
         for fit in fits:
             whole = ridge.curvature(fit.at.information)
             curvatures = np.maximum(np.linalg.eigvalsh(profiled(whole, fit.coef, ridge.free)[0]), 0)

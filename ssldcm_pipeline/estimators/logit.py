@@ -1,6 +1,6 @@
 """The multinomial or rank-ordered logit on real labels: the baseline of every study."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -47,12 +47,11 @@ def covariance_of(
     require(len(data) > 1, "Robust errors need at least two labeled requests.")
     sample = training.sample.take(training.labeled)
     if cluster is None and (counts := data.table.roles.counts):  # each chooser is an observation
-        choosers = data.totals(np.nan_to_num(data.column(counts).to_numpy(float, na_value=0)))
-        choosers = np.where(
-            data.left < 1, choosers / np.maximum(1 - data.left, 1e-300), data.weight
-        )
-        meat = training.design.outer_scores(sample, sample.weight**2 / choosers, solution.coef)
-        return bread @ meat @ bread, "robust"
+        buyers = data.totals(data.column(counts).to_numpy(float, na_value=0))
+        choosers = np.where(data.left < 1, buyers / np.maximum(1 - data.left, 1e-300), data.weight)
+        each = training.design.by_chooser(replace(sample, weight=sample.weight**2 / choosers))
+        scores = Likelihood(training.design, each).per_request(solution.coef).scores
+        return sandwich_covariance(bread, scores * np.sqrt(each.weight)[:, None]), "robust"
     scores = Likelihood(training.design, sample).per_request(solution.coef).scores
     clusters = data.groups(cluster) if cluster else None
     matrix = sandwich_covariance(bread, scores * sample.weight[:, None], clusters)

@@ -12,12 +12,14 @@ from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.bookings.estimator import BookingsLogit
 from ssldcm_pipeline.estimators.latent_class import LatentClass
 from ssldcm_pipeline.estimators.logit import Logit
+from ssldcm_pipeline.estimators.mixed import MixedLogit
+from ssldcm_pipeline.estimators.nested import NestedLogit
 from ssldcm_pipeline.estimators.paper.cluster_label import ClusterLabel
 from ssldcm_pipeline.estimators.paper.em import EM
 from ssldcm_pipeline.estimators.paper.xcl import XCL1, XCL2
 from ssldcm_pipeline.models import files
 
-Evidence = Literal["request_features", "candidates", "bookings", "hidden labels"]
+Evidence = Literal["request_features", "candidates", "bookings", "hidden labels", "nests", "random"]
 
 
 @dataclass(frozen=True)
@@ -75,13 +77,21 @@ ALGORITHMS = {
         LatentClass, "Latent classes", "A mixture of logits over request features.", "#8c564b", "X",
         needs="request_features",
     ),
+    "nested": Algorithm(
+        NestedLogit, "Nested logit", "Offers in one nest are closer substitutes.", "#882255", "h",
+        settings={"solver": "newton"}, needs="nests",
+    ),
+    "mixed": Algorithm(
+        MixedLogit, "Mixed logit", "Tastes vary between customers.", "#44aa99", "p",
+        settings={"solver": "newton"}, needs="random",
+    ),
     "bookings": Algorithm(
         BookingsLogit, "Bookings", "Also learns from bookings that have no request id.", "#d55e00",
         "*", settings={"solver": "newton"}, needs="bookings",
     ),
     "auto": Algorithm(
         Auto, "Auto", "The baseline, unless validation supports something better.", "#332288", "o",
-        uses=("request_features", "candidates", "bookings"),
+        uses=("request_features", "candidates", "bookings", "nests", "random"),
     ),
     "averaged": Algorithm(
         Averaged, "Averaged logit", "Averages over priors and uncertainty.", "#117733", "o",

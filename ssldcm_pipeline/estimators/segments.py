@@ -41,7 +41,10 @@ class FeatureSpace:
         counts = {"requests": sizes, "labeled": shares[self.training.labeled].sum(axis=0)}
         profile = pd.DataFrame(means, index, [f"mean {name}" for name in self.encoder.names])
         segments = pd.concat([pd.DataFrame(counts, index), profile], axis=1)
-        tastes = pd.DataFrame(coefs, index, self.training.encoder.names)
+        tastes = pd.DataFrame(coefs, index, self.training.names)
+        if nests := self.training.nests:
+            shapes = [nests.natural(own[len(own) - len(nests.names) :]) for own in coefs]
+            tastes = tastes.drop(columns=nests.names).join(pd.DataFrame(shapes, index))
         return {"segments": segments, "segment_coef": tastes}
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.estimators.nesting import identified_nests, with_lambdas
 from ssldcm_pipeline.logit.design import Likelihood, Objective, Sample
 from ssldcm_pipeline.logit.family import NO_TEACHER
 from ssldcm_pipeline.logit.newton import (
@@ -21,6 +22,7 @@ from ssldcm_pipeline.logit.newton import (
 from ssldcm_pipeline.logit.sgd import grid_search, sgd
 from ssldcm_pipeline.models.designs import design_for, encoder_for, sample_of
 from ssldcm_pipeline.models.model import Model, null_log_likelihood
+from ssldcm_pipeline.models.nests import Nests, NestsGiven
 
 Penalty = float | Literal["auto"]
 EXACT = 1e-10
@@ -35,6 +37,7 @@ class Settings:
     step_size: float | None
     sampling_rate: float | None
     seed: int
+    nests: NestsGiven | None = None
 
 
 class Training:
@@ -47,6 +50,8 @@ class Training:
         self.sgd_settings: tuple[float, float] | None = None
         self.encoder = encoder_for(data, settings.formula)
         self.design, self.sample = design_for(data, self.encoder), sample_of(data)
+        self._plain, self.names = self.design, list(self.encoder.names)
+        self.nests: Nests | None = None
         self.labeled = np.flatnonzero(data.labeled & (self.sample.weight > 0))
         self.unlabeled = np.flatnonzero(~data.labeled)
         if not (len(self.labeled) or (all_informative and len(data))):
@@ -64,6 +69,25 @@ class Training:
         if not variance.all():
             variance = np.where(variance > 0, variance, self._variance(self.spread_of(self.sample)))
         self.scale = np.sqrt(np.where(variance > 0, variance, 1.0))
+        if settings.nests is not None:
+            self._nest(settings.nests)
+
+    def _nest(self, given: NestsGiven) -> None:
+        """The ridge pulls the log of each λ to 0, as it does a term."""
+        self.nests = identified_nests(self.data, self.encoder, given, self.scale)
+        self.design, more = self.nests.design(self.data, self.encoder), len(self.nests.names)
+        self.names += self.nests.names
+        self.scale = np.pad(self.scale, (0, more), constant_values=1)
+        self.free = None if self.free is None else np.pad(self.free, (0, more))
+
+    @cached_property
+    def unnested(self) -> "Training":
+        return Training(self.data, replace(self.settings, nests=None), self.all_informative)
+
+    def from_mnl(self, coef: np.ndarray) -> np.ndarray:
+        """A start. At λ = 1 an allocation has no effect, so with those λ starts lower."""
+        shape = np.array([name.startswith("lambda") for name in self.names[len(coef) :]])
+        return np.concatenate([coef, -0.2 * shape * (not shape.all())])
 
     def _variance(self, spread: np.ndarray) -> np.ndarray:
         """Apart from what the constant explains, so that a term's origin changes no penalty."""
@@ -74,11 +98,11 @@ class Training:
         return variance
 
     def ridge(self, weight: float) -> Ridge:
-        return Ridge(weight, self.scale, free=self.free)
+        return Ridge(weight, self.scale, free=self.free, reach=1.5 if self.nests else np.inf)
 
     def spread_of(self, sample: Sample) -> np.ndarray:
         """The terms' covariance within requests, which is what identifies them."""
-        at_zero = Likelihood(self.design, sample.without_labels())(np.zeros(self.design.n_terms))
+        at_zero = Likelihood(self._plain, sample.without_labels())(np.zeros(self.design.n_terms))
         if not np.isfinite(at_zero.information).all():
             raise InputError(
                 f"{self.named(~np.isfinite(np.diag(at_zero.information)))} has values too large "
@@ -87,7 +111,9 @@ class Training:
         return at_zero.information / sample.weight.sum()
 
     def named(self, terms: np.ndarray | list[int]) -> str:
-        names = np.array(self.encoder.names)[terms].tolist()
+        names = [
+            self.names[t] for t in (terms if isinstance(terms, list) else np.flatnonzero(terms))
+        ]
         return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
     def note(self, text: str) -> None:
@@ -96,9 +122,8 @@ class Training:
 
     def model(self, solution: Solution, **more: Any) -> Model:
         progress = {"converged": solution.converged, "n_iter": solution.iterations}
-        return Model.of(
-            self.encoder, solution.coef, penalty=solution.ridge.weight, **progress, **more
-        )
+        known = {"penalty": solution.ridge.weight, "structure": self.nests} | progress | more
+        return Model.of(self.encoder, solution.coef, **known)
 
     def described(self, model: Model) -> Model:
         """The model, with how it fits these labels and what was noted on the way."""
@@ -107,9 +132,11 @@ class Training:
             model = model.with_details(
                 step_size=self.sgd_settings[0], sampling_rate=self.sgd_settings[1]
             )
+        if isinstance(model.structure, Nests):
+            model = with_lambdas(model, self.note)
         fit = model.log_likelihood
         if fit is None:
-            fit = float((model.log_likelihoods(labeled) * labeled.weight).sum())
+            fit = model.score(labeled) * float(labeled.weight.sum()) if len(labeled) else 0.0
         return replace(
             model,
             log_likelihood=fit,
@@ -131,7 +158,8 @@ class Training:
         self, places: np.ndarray, near: Solution | None, tolerance: float = ROUGH
     ) -> Solution:
         likelihood = Likelihood(self.design, self.sample.take(places))
-        return self._by_solver(likelihood, self.maximise(likelihood, near, tolerance))
+        start = self.from_mnl(self.unnested.baseline.coef) if self.nests and near is None else None
+        return self._by_solver(likelihood, self.maximise(likelihood, near, tolerance, start))
 
     def maximise(
         self,
@@ -150,9 +178,12 @@ class Training:
             if solution.escape is None:
                 return self._checked(solution)
             terms = self.named(np.abs(solution.escape) > 0.05 * np.abs(solution.escape).max())
+            why = f"Separation: {terms} can predict some labels perfectly"
+            if np.abs(solution.escape).argmax() >= len(self.encoder.names):
+                why = f"These nests do not fit: {terms} runs to the edge of its range"
             self.note(
-                f"Separation: {terms} can predict some labels perfectly, so no maximum likelihood "
-                'estimate exists. The fit used penalty="auto" instead.'
+                f'{why}, so no maximum likelihood estimate exists. The fit used penalty="auto" '
+                "instead."
             )
         ridge = self.ridge(near.ridge.weight if near and near.ridge.weight else 1.0)
         start = start if near else self._head_start(objective, ridge, start)

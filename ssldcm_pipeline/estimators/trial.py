@@ -10,6 +10,7 @@ import pandas as pd
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.estimators.bookings.totals import DISAGREEMENT
 from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.models.nests import Nests
 
 Method = Callable[[np.ndarray], Model]
 """Fits without the labels of the requests flagged."""
@@ -61,6 +62,15 @@ class Trial:
             self.weights, self.current = {name: 1.0}, held_out
         return taken
 
+    def replace_on(self, name: str, fit: Model, gains: np.ndarray, count: float) -> None:
+        """By `gains` that were measured elsewhere, over `count` bookings."""
+        gain, error = gains.sum() / count, gains.std() * np.sqrt(len(gains)) / count
+        taken = gain > max(SUPPORTED * error, MATERIAL)
+        self.fits[name] = fit
+        self.rows[name] = gain, error, "it gains on held-out cells" if taken else "no clear gain"
+        if taken:
+            self.weights = {name: 1.0}
+
     def blend_in(self, name: str, method: Method, needed: float) -> None:
         if not self.can_validate:
             self.rows[name] = np.nan, np.nan, "too few labels to validate"
@@ -68,6 +78,11 @@ class Trial:
         self.fits[name] = fit = method(np.zeros(len(self.data), bool))
         if fit.details.get("n_classes") == 1:
             self.rows[name] = np.nan, np.nan, "the labels support one class only"
+            return
+        if isinstance(fit.structure, Nests) and (
+            not len(fit.shape) or fit.details["lambda"].min() >= 1
+        ):
+            self.rows[name] = np.nan, np.nan, "its nests are no closer substitutes"
             return
         held_out, current = self._lazy_held_out(method)(), self.current()
         blends = {1.0: held_out, 0.5: np.logaddexp(held_out, current) - np.log(2)}
@@ -99,10 +114,19 @@ class Trial:
         """The chosen fits as one mixture, with the record of the trial."""
         chosen = [(self.fits[name], weight) for name, weight in self.weights.items()]
         lead = max(chosen, key=lambda pair: pair[1])[0]
+        alone = len(chosen) == 1 and not lead.mixture
         return Model.of(
             lead.encoder,
-            np.sum([weight * fit.coef for fit, weight in chosen], axis=0),
-            mixture=[replace(c, weight=w * c.weight) for fit, w in chosen for c in fit.components],
+            lead.parameters
+            if alone
+            else np.sum([w * fit.mean_tastes()[0] for fit, w in chosen], axis=0),
+            structure=lead.structure if alone else None,
+            mixture=[
+                replace(c, weight=w * c.weight)
+                for fit, w in chosen
+                for c in fit.components
+                if not alone
+            ],
             penalty=lead.penalty,
             converged=lead.converged,
             n_iter=lead.n_iter,

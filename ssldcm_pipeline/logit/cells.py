@@ -6,16 +6,16 @@ expects μ. With Z the probability-weighted mean of its rows' instruments, the e
 MNL is its terms. docs/methods.md derives the rest.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numba import uint64
 
 from ssldcm_pipeline.logit import parallel
 from ssldcm_pipeline.logit.design import Design, Evaluation, Likelihood, Sample
-from ssldcm_pipeline.logit.family import Block, Family
+from ssldcm_pipeline.logit.family import Block, ClosedFamily
 from ssldcm_pipeline.logit.kernels import Floats, Ints, kernel
 
 NO_CELL = -1
@@ -97,15 +97,14 @@ class CellEquations:
         counts: Floats,
         labels: Likelihood,
         spread: Floats,
-        complete: bool = False,
     ) -> None:
         """`counts` include the linked bookings, and `labels` are the outcomes that are known.
 
         With no outside option, instruments are measured from their request's mean. If the bookings
         are `complete`, their level cancels anyway, and leaving it in is more efficient.
         """
-        self.family, self.counts, self.labels, self.spread = design.family, counts, labels, spread
-        self.complete, self.parts = complete, list(_parts(design, searches))
+        self.family, self.counts, self.labels, self.spread = design.closed, counts, labels, spread
+        self.complete, self.parts = False, list(_parts(design, searches))
         self.rows = sum(len(part.cell) for part in self.parts)
         self.multiple = float(searches.multiple.max())
         self.link_rate = float(searches.linked.sum() * self.multiple / counts.sum())
@@ -115,13 +114,9 @@ class CellEquations:
         expected, slope = np.zeros(len(self.counts)), np.zeros(shape)
         instruments, within, links = np.zeros(shape), np.zeros((len(coef),) * 2), []
         shared = self.family, coef, self.complete, linking
-        tasks = [(part, *shared) for part in self.parts]
-        for part, (sums, linked, products) in zip(
-            self.parts, parallel.run(_sums, tasks, self.rows), strict=True
-        ):
-            expected[part.ids] += sums[0]
-            instruments[part.ids] += sums[1]
-            slope[part.ids] += sums[2]
+        for part, (sums, linked, products) in self._each(_sums, lambda part: shared):
+            for total, own in zip((expected[:, None], instruments, slope), sums, strict=True):
+                _add_at(total, part.ids, own)
             within += products
             links.append((part.ids[part.cell[part.link_rows]], part.link_weight[:, None], linked))
         instruments /= np.maximum(expected, 1e-300)[:, None]
@@ -146,19 +141,37 @@ class CellEquations:
 
     def noise(self, coef: Floats, expected: Floats, instruments: Floats) -> Noise:
         shared = self.family, coef, self.complete, self.link_rate
-        tasks = [(part, expected[part.ids], instruments[part.ids], *shared) for part in self.parts]
         variance, by_cell = instruments.T * expected @ instruments, expected.copy()
         bias, inflation = np.zeros_like(instruments), np.zeros_like(variance)
-        for part, own in zip(self.parts, parallel.run(_noise, tasks, self.rows), strict=True):
+        for part, own in self._each(
+            _noise, lambda p: (expected[p.ids], instruments[p.ids], *shared)
+        ):
             variance += own.variance
             by_cell[part.ids] += own.by_cell
-            bias[part.ids] += own.bias
+            if self.multiple > 1:
+                _add_at(bias, part.ids, own.bias)
             inflation += own.inflation
         return Noise(variance, by_cell, bias, inflation)
 
+    def _each(
+        self, work: Callable[..., Any], arguments: Callable[[_Part], tuple[Any, ...]]
+    ) -> Iterator[tuple[_Part, Any]]:
+        """A few blocks at a time, since a block's sums can be as large as the block."""
+        batch = 4 * parallel.thread_count()
+        for parts in (self.parts[at : at + batch] for at in range(0, len(self.parts), batch)):
+            tasks = [(part, *arguments(part)) for part in parts]
+            yield from zip(parts, parallel.run(work, tasks, self.rows), strict=True)
+
+
+@kernel
+def _add_at(total: Floats, ids: Ints, rows: Floats) -> None:
+    for i in range(len(ids)):
+        for t in range(rows.shape[1]):
+            total[uint64(ids[i]), t] += rows[i, t]
+
 
 def _parts(design: Design, searches: Searches) -> Iterator[_Part]:
-    start = 0
+    start, place = 0, np.full(searches.cell.max() + 1, NO_CELL, np.int32)
     for block, local, span in design.split(searches.sample.requests):
         offsets = np.concatenate([[0], np.cumsum(np.diff(block.offsets)[local])])
         offers = np.ones(offsets[-1], bool)
@@ -167,13 +180,28 @@ def _parts(design: Design, searches: Searches) -> Iterator[_Part]:
         cell, linked = np.full(len(offers), NO_CELL, np.int32), np.zeros(len(offers))
         cell[offers], linked[offers] = searches.cell[rows], searches.linked[rows]
         counted = cell != NO_CELL
-        ids, cell[counted] = np.unique(cell[counted], return_inverse=True)
+        cell[counted], ids = _renumbered(cell[counted], place)
         weight, multiple = searches.sample.weight[span], searches.multiple[span]
         links = np.flatnonzero(linked)
         yield _Part(block, local, offsets, weight, multiple, cell, ids, links, linked[links])
 
 
-def _slopes(part: _Part, family: Family, coef: Floats, complete: bool) -> tuple[Floats, ...]:
+@kernel
+def _renumbered(cell: Ints, place: Ints) -> tuple[Ints, Ints]:
+    """Numbers from 0 in the order of appearance, and the cell of each. `place` is left as it
+    was."""
+    local, ids, count = np.empty_like(cell), np.empty_like(cell), 0
+    for row in range(len(cell)):
+        if place[cell[row]] == NO_CELL:
+            place[cell[row]], ids[count] = count, cell[row]
+            count += 1
+        local[row] = place[cell[row]]
+    for known in ids[:count]:
+        place[known] = NO_CELL
+    return local, ids[:count].copy()
+
+
+def _slopes(part: _Part, family: ClosedFamily, coef: Floats, complete: bool) -> tuple[Floats, ...]:
     """The rows' probabilities and slopes, and each request's origin: instrument = slope -
     origin."""
     block = part.block
@@ -188,7 +216,7 @@ def _slopes(part: _Part, family: Family, coef: Floats, complete: bool) -> tuple[
 
 
 def _sums(
-    part: _Part, family: Family, coef: Floats, complete: bool, linking: bool
+    part: _Part, family: ClosedFamily, coef: Floats, complete: bool, linking: bool
 ) -> tuple[tuple[Floats, Floats, Floats], Floats, Floats]:
     """By cell: μ, μ Z and the gradient of μ. Then the links' instruments, and Σ p x g'."""
     probability, slopes, origin = _slopes(part, family, coef, complete)
@@ -217,14 +245,14 @@ def _by_cell(
                 for t in range(terms):
                     level[c, t] += weight * (slopes[row, t] - origin[i, t])
                     slope[c, t] += weight * slopes[row, t]
-    return expected, level, slope
+    return expected.reshape(cells, 1), level, slope
 
 
 def _noise(
     part: _Part,
     expected: Floats,
     instruments: Floats,
-    family: Family,
+    family: ClosedFamily,
     coef: Floats,
     complete: bool,
     link_rate: float,
@@ -289,8 +317,7 @@ def _by_request(
     return mean, apart, shared
 
 
-def deviance(counts: Floats, expected: Floats) -> float:
-    """Poisson's."""
-    sold = counts > 0
-    surprise = counts[sold] @ np.log(counts[sold] / np.maximum(expected[sold], 1e-300))
-    return 2 * float(surprise - counts.sum() + expected.sum())
+def deviance(counts: Floats, expected: Floats) -> Floats:
+    """Poisson's, by cell."""
+    ratio = np.where(counts > 0, counts, 1) / np.maximum(expected, 1e-300)
+    return 2 * (counts * np.log(ratio) - counts + expected)

@@ -12,7 +12,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ssldcm_pipeline.logit import parallel
-from ssldcm_pipeline.logit.family import NO_TEACHER, Block, Family, Labels, Sums, Wanted
+from ssldcm_pipeline.logit.family import (
+    NO_TEACHER,
+    Block,
+    ClosedFamily,
+    Family,
+    Labels,
+    Sums,
+    Wanted,
+)
 from ssldcm_pipeline.logit.kernels import Floats, Ints
 from ssldcm_pipeline.logit.mnl import Multinomial
 
@@ -33,11 +41,19 @@ class Sample:
     teacher: Ints | None = None
     teachers: Floats | None = None
     pseudo_depth: int = 0
+    pick: Ints | None = None
+    """The chosen row of each request, counted from its first, in place of the design's labels."""
 
     def take(self, which: np.ndarray | slice) -> "Sample":
         teacher = None if self.teacher is None else self.teacher[which]
         parts = self.requests[which], self.depth[which], self.weight[which]
-        return Sample(*parts, teacher, self.teachers, self.pseudo_depth)
+        return Sample(
+            *parts,
+            teacher,
+            self.teachers,
+            self.pseudo_depth,
+            None if self.pick is None else self.pick[which],
+        )
 
     def without_labels(self) -> "Sample":
         return Sample(self.requests, np.zeros_like(self.depth), self.weight)
@@ -85,6 +101,28 @@ class Design:
     def __post_init__(self) -> None:
         self.bounds = np.cumsum([0, *(len(block.offsets) - 1 for block in self.blocks)])
 
+    @property
+    def closed(self) -> ClosedFamily:
+        assert isinstance(self.family, ClosedFamily)
+        return self.family
+
+    def by_chooser(self, sample: Sample) -> Sample:
+        """Counted choices as one entry per chosen row, for models in which choosers differ."""
+        if not len(self.blocks[0].share):
+            return sample
+        parts = []
+        for block, local, span in self.split(sample.requests):
+            rows, entry = (
+                block.rows(local),
+                np.repeat(np.arange(len(local)), np.diff(block.offsets)[local]),
+            )
+            rows, entry = rows[block.share[rows] > 0], entry[block.share[rows] > 0]
+            parts.append(
+                (span.start + entry, rows - block.offsets[local[entry]], block.share[rows])
+            )
+        entries, pick, share = map(np.concatenate, zip(*parts, strict=True))
+        return replace(sample.take(entries), weight=sample.weight[entries] * share, pick=pick)
+
     def split(self, requests: Ints) -> Iterator[tuple[Block, Ints, slice]]:
         """Each block that holds some of `requests`: their numbers in it, and their span."""
         cuts = np.searchsorted(requests, self.bounds)
@@ -105,20 +143,9 @@ class Design:
         coef = np.array(coef, dtype=float)
         parts = [(np.empty(0), np.empty(0))]
         for block, local, _ in self.split(requests):
-            parts.append(self.family.predict(block, local, coef))
+            parts.append(self.closed.predict(block, local, coef))
         utilities, probabilities = zip(*parts, strict=True)
         return np.concatenate(utilities), np.concatenate(probabilities)
-
-    def outer_scores(self, sample: "Sample", weight: Floats, coef: Floats) -> Floats:
-        """With counted choices: the sum over choosers of `weight` times their score's square."""
-        total = np.zeros((len(coef), len(coef)))
-        for block, local, span in self.split(sample.requests):
-            sizes, slopes = np.diff(block.offsets)[local], self.family.slopes(block, local, coef)[1]
-            rows = np.repeat(block.offsets[local] - np.cumsum(sizes) + sizes, sizes) + np.arange(
-                len(slopes)
-            )
-            total += slopes.T * block.share[rows] * np.repeat(weight[span], sizes) @ slopes
-        return total
 
 
 class Likelihood:
@@ -140,14 +167,17 @@ class Likelihood:
                     teacher[span].astype(np.int32),
                     teachers,
                     int(sample.pseudo_depth),
+                    np.zeros(0, np.int32)
+                    if sample.pick is None
+                    else sample.pick[span].astype(np.int32),
                 ),
             )
             for block, local, span in design.split(sample.requests)
         ]
         self.rows = sum(block.rows_of(labels.requests) for block, labels in self._tasks)
 
-    def __call__(self, coef: Floats, curvature: bool = True) -> Evaluation:
-        return self._pass(coef, Wanted(curvature=curvature))[0]
+    def __call__(self, coef: Floats, curvature: bool = True, gradient: bool = True) -> Evaluation:
+        return self._pass(coef, Wanted(gradient, curvature))[0]
 
     def values(self, coef: Floats) -> Floats:
         """The unweighted log-likelihood of each request."""
@@ -166,7 +196,11 @@ class Likelihood:
 
     def _pass(self, coef: Floats, wanted: Wanted) -> tuple[Evaluation, list[Floats]]:
         terms, shared = len(coef), (self.design.family, np.array(coef, dtype=float), wanted)
-        results = parallel.run(_evaluate, [(*task, *shared) for task in self._tasks], self.rows)
+        results = parallel.run(
+            _evaluate,
+            [(*task, *shared) for task in self._tasks],
+            self.rows * self.design.family.effort,
+        )
         value, gradient, lower = 0.0, np.zeros(terms), np.zeros((terms, terms))
         for part_value, part_gradient, part_lower, _ in results:
             value += part_value

@@ -4,7 +4,7 @@ Solvers, labels, bookings, disk and Dask use nothing else of it.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,6 +29,10 @@ class Block:
     """Empty, unless the choices are counted: then each row's share of them."""
     outside: bool
     """Whether each request's last row, all zeros, is buying nothing."""
+    codes: Ints | None = None
+    """Whatever else the family knows of the rows, such as their nests."""
+    kept: dict[Any, Any] = field(default_factory=dict)
+    """For a family to keep what it has worked out. It does not travel."""
 
     @property
     def matrix(self) -> Floats:
@@ -36,11 +40,17 @@ class Block:
             return np.asarray(np.load(self.stored, mmap_mode="c"))
         return self.stored
 
+    def rows(self, requests: Ints) -> Ints:
+        sizes = np.diff(self.offsets)[requests]
+        return np.repeat(self.offsets[requests] - np.cumsum(sizes) + sizes, sizes) + np.arange(
+            sizes.sum()
+        )
+
     def rows_of(self, requests: Ints) -> int:
         return int((self.offsets[requests + 1] - self.offsets[requests]).sum())
 
     def __reduce__(self) -> tuple[Any, ...]:  # a worker has no access to our disk
-        return Block, (self.matrix, self.offsets, self.rank, self.share, self.outside)
+        return Block, (self.matrix, self.offsets, self.rank, self.share, self.outside, self.codes)
 
 
 class Labels(NamedTuple):
@@ -52,6 +62,7 @@ class Labels(NamedTuple):
     teacher: Ints
     teachers: Floats
     pseudo_depth: int
+    pick: Ints
 
 
 class Wanted(NamedTuple):
@@ -72,9 +83,16 @@ class Sums(NamedTuple):
 
 
 class Family(ABC):
+    effort = 1
+    """The work of a row, against the MNL's."""
+
     @abstractmethod
     def evaluate(self, block: Block, labels: Labels, at: Floats, wanted: Wanted) -> Sums:
         """The weighted log-likelihood at some parameters, its gradient, and minus its Hessian."""
+
+
+class ClosedFamily(Family):
+    """One whose probabilities have a closed form. Any other predicts as a mixture of these."""
 
     @abstractmethod
     def predict(self, block: Block, requests: Ints, at: Floats) -> tuple[Floats, Floats]:

@@ -131,3 +131,16 @@ def widest(offsets: Ints, requests: Ints) -> int:
     for request in requests:
         most = max(most, offsets[request + 1] - offsets[request])
     return most
+
+
+@step
+def exp_below_zero(x: float) -> float:
+    """exp(x) for x <= 0, to 14 digits, in arithmetic that the compiler can vectorise."""
+    twos = np.floor(max(x, -700.0) * 1.4426950408889634 + 0.5)
+    f = max(x, -700.0) - twos * 0.6931471805599453
+    high = 1 / 720 + f * (
+        1 / 5040 + f * (1 / 40320 + f * (1 / 362880 + f * (1 / 3628800 + f * (1 / 39916800))))
+    )
+    series = 1 + f * (1 + f * (1 / 2 + f * (1 / 6 + f * (1 / 24 + f * (1 / 120 + f * high)))))
+    power = np.int64((np.int64(np.int32(twos)) + 1023) << 52).view(np.float64)
+    return series * power if x > -700.0 else 0.0

@@ -12,7 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
-from ssldcm_pipeline.logit.family import NO_TEACHER, PARTIAL, Block, Family, Labels, Sums, Wanted
+from ssldcm_pipeline.logit.family import (
+    NO_TEACHER,
+    PARTIAL,
+    Block,
+    ClosedFamily,
+    Labels,
+    Sums,
+    Wanted,
+)
 from ssldcm_pipeline.logit.kernels import (
     TILE_ROWS,
     Floats,
@@ -29,7 +37,7 @@ from ssldcm_pipeline.logit.kernels import (
 
 
 @dataclass(frozen=True)
-class Multinomial(Family):
+class Multinomial(ClosedFamily):
     def evaluate(self, block: Block, labels: Labels, at: Floats, wanted: Wanted) -> Sums:
         terms = len(at)
         each = np.zeros((len(labels.requests) if wanted.each else 0, terms + 1))
@@ -220,6 +228,7 @@ def _accumulate(
     teacher: Ints,
     teachers: Floats,
     pseudo_depth: int,
+    pick: Ints,
     coef: Floats,
     with_gradient: bool,
     with_curvature: bool,
@@ -237,6 +246,8 @@ def _accumulate(
         if soft:
             depth = np.int64(pseudo_depth)
             _teach(x, start, size, teachers[teacher[i]], depth, work)
+        elif len(pick):
+            work.order[0] = pick[i]
         elif depth > 0 and len(counted):
             depth, soft = np.int64(0), True
             for j in range(size):

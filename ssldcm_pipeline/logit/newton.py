@@ -24,6 +24,8 @@ class Ridge:
     centre: Floats | float = 0.0
     free: np.ndarray | None = None
     """Flags for the parameters that it leaves alone."""
+    reach: float = np.inf
+    """The longest standardised step, for a likelihood that is not concave."""
 
     @property
     def weights(self) -> Floats:
@@ -57,6 +59,7 @@ def newton(
     start: Floats,
     tolerance: float = 1e-12,
     at: Evaluation | None = None,
+    most: int | None = None,
 ) -> Solution:
     """Maximise `objective` less `ridge`, until a step promises less than `tolerance`.
 
@@ -64,7 +67,7 @@ def newton(
     """
     coef, at = start, at or objective(start)
     flat_steps = 0
-    for iteration in range(MAX_ITERATIONS):
+    for iteration in range(most or MAX_ITERATIONS):
         slope = at.gradient / ridge.scale - ridge.weights * ridge.standardised(coef)
         step = _ascent(ridge.curvature(at.information), ridge, slope)
         promise = float(slope @ step)
@@ -78,7 +81,9 @@ def newton(
         if flat_steps >= 4:
             return Solution(coef, at, ridge, iteration, False, step)
         noise = 1e-12 * (1 + abs(at.value))
-        for length in at.trusted(step / ridge.scale) * _HALVINGS:
+        for length in (
+            min(at.trusted(step / ridge.scale), ridge.reach / np.abs(step).max()) * _HALVINGS
+        ):
             trial = coef + length * step / ridge.scale
             reached = objective(trial)
             gain = reached.gain_over(at) - ridge.cost(trial) + ridge.cost(coef)

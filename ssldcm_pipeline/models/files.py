@@ -5,6 +5,7 @@ needs a new version and a migration.
 """
 
 import re
+from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,8 @@ from ssldcm_pipeline.choices.encoder import Encoder
 from ssldcm_pipeline.errors import InputError, check_format
 from ssldcm_pipeline.models.mixture import Component
 from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.models.nests import Nests
+from ssldcm_pipeline.models.tastes import Tastes
 from ssldcm_pipeline.storage.writing import read_json, write_json
 
 FORMAT_VERSION = 2
@@ -66,7 +69,8 @@ def _from_json(stored: Any, source: str) -> Model:
         )
         for part in model.components:  # the kernels do not check their bounds
             fits = tuple(model.coef.index) == model.encoder.names and np.isfinite(part.coefs).all()
-            if not fits or part.coefs.shape[1:] != model.coef.shape:
+            size = len(model.coef) + len(part.structure.names if part.structure else ())
+            if not fits or part.coefs.shape[1:] != (size,):
                 raise ValueError("its coefficients do not match its terms")
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise damaged(source, error) from None
@@ -96,7 +100,9 @@ def _plain(value: Any) -> Any:
     """JSON has no NaN or infinity; null stands for them."""
     if isinstance(value, np.ndarray | np.generic | pd.Index | pd.Series):
         value = value.tolist()
-    if isinstance(value, list | tuple | range):
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range | set):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
@@ -105,6 +111,8 @@ def _encode(value: Any) -> Any:
     match value:
         case Model():
             return {"model": _to_json(value)}
+        case Nests() | Tastes():
+            return {type(value).__name__.lower(): vars(value)}
         case Component():
             return {"component": _encode(vars(value))}
         case Encoder():
@@ -128,6 +136,10 @@ def _decode(value: Any, source: str) -> Any:
     match value:
         case {"model": stored}:
             return _from_json(stored, source)
+        case {"nests": stored}:
+            return Nests(**stored)
+        case {"tastes": stored}:
+            return Tastes(**stored)
         case {"component": stored}:
             return Component(**_decode(stored, source))
         case {"encoder": stored}:

@@ -8,6 +8,12 @@ import numpy as np
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder
 from ssldcm_pipeline.choices.features import feature_values
+from ssldcm_pipeline.logit.design import Design
+from ssldcm_pipeline.models.designs import design_for
+from ssldcm_pipeline.models.nests import Nests
+from ssldcm_pipeline.models.tastes import Tastes
+
+Structure = Nests | Tastes
 
 
 class Gate(NamedTuple):
@@ -38,9 +44,26 @@ class Component:
     weight: float = 1.0
     gate: list[np.ndarray] | None = None
     features: Encoder | None = None
+    structure: Structure | None = None
+    """Its parameters follow the terms' in `coefs`."""
+    odds: np.ndarray | None = None
+    """The classes' shares, where they are neither equal nor gated."""
+
+    def classes(self, encoder: Encoder, draws: int | None = None) -> "Component":
+        """With random tastes as classes of their own."""
+        if not isinstance(self.structure, Tastes):
+            return self
+        return Component(self.structure.population(encoder, self.coefs[0], draws), self.weight)
+
+    def design(self, data: ChoiceData, encoder: Encoder) -> Design:
+        nests = self.structure
+        return (
+            nests.design(data, encoder) if isinstance(nests, Nests) else design_for(data, encoder)
+        )
 
     def shares(self, data: ChoiceData) -> np.ndarray:
         """Requests by classes."""
         if self.gate is None or self.features is None:
-            return self.weight * np.full((len(data), len(self.coefs)), 1 / len(self.coefs))
+            odds = np.full(len(self.coefs), 1 / len(self.coefs)) if self.odds is None else self.odds
+            return np.broadcast_to(self.weight * odds, (len(data), len(odds)))
         return self.weight * Gate(*self.gate).shares(feature_values(data, self.features))

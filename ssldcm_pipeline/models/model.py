@@ -1,7 +1,8 @@
 """A fitted model: a mixture of one or more logits, with what is known of its uncertainty."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cache, partial, reduce
 from statistics import NormalDist
 from typing import Any
 
@@ -13,8 +14,9 @@ from ssldcm_pipeline.choices.encoder import Encoder
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.logit.design import Design, Likelihood
 from ssldcm_pipeline.logit.family import PARTIAL
-from ssldcm_pipeline.models.designs import design_for, sample_of, table_of
-from ssldcm_pipeline.models.mixture import Component
+from ssldcm_pipeline.models.designs import sample_of, table_of
+from ssldcm_pipeline.models.mixture import Component, Structure
+from ssldcm_pipeline.models.tastes import Tastes, customers_of
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,6 +26,11 @@ class Model:
     encoder: Encoder
     coef: pd.Series
     """In a mixture, the mean."""
+    structure: Structure | None = None
+    shape: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """The structure's own parameters, as the solver has them."""
+    joint_covariance: np.ndarray | None = None
+    """Of the coefficients and `shape`."""
     mixture: list[Component] = field(default_factory=list)
     covariance: pd.DataFrame
     covariance_kind: str = "none"
@@ -34,6 +41,10 @@ class Model:
     n_iter: int = 0
     is_mle: bool = False
     """Whether it maximises the plain likelihood, as information criteria assume."""
+    n_parameters: int | None = None
+    """If there are more than `parameters`."""
+    is_panel: bool = False
+    """Whether a customer keeps one class for all of their requests."""
     log_likelihood: float | None = None
     null_log_likelihood: float = 0.0
     n_requests: int = 0
@@ -57,19 +68,57 @@ class Model:
         terms = pd.Index(encoder.names, name="term")
         unknown = pd.DataFrame(np.full((len(terms),) * 2, np.nan), terms, terms)
         return cls(
-            encoder=encoder, coef=pd.Series(coef, terms, name="coef"), covariance=unknown, **more
+            encoder=encoder,
+            coef=pd.Series(coef[: len(terms)], terms, name="coef"),
+            shape=np.asarray(coef[len(terms) :]),
+            covariance=unknown,
+            **more,
         )
 
     def with_covariance(self, matrix: np.ndarray, kind: str) -> "Model":
-        table = pd.DataFrame(matrix, self.covariance.index, self.covariance.index)
-        return replace(self, covariance=table, covariance_kind=kind)
+        terms, joint = self.coef.index, matrix if len(matrix) > len(self.coef) else None
+        table = pd.DataFrame(matrix[: len(terms), : len(terms)], terms, terms)
+        return replace(self, covariance=table, joint_covariance=joint, covariance_kind=kind)
 
     def with_details(self, **details: Any) -> "Model":
         return replace(self, details=self.details | details)
 
     @property
     def components(self) -> list[Component]:
-        return self.mixture or [Component(self.coef.to_numpy()[None])]
+        return self.mixture or [Component(self.parameters[None], structure=self.structure)]
+
+    @property
+    def parameters(self) -> np.ndarray:
+        return np.concatenate([self.coef, self.shape])
+
+    @property
+    def parameter_covariance(self) -> np.ndarray:
+        if self.joint_covariance is not None:
+            return self.joint_covariance
+        return np.pad(self.covariance.to_numpy(), (0, len(self.shape)), constant_values=np.nan)
+
+    def delta(self, function: Callable[[np.ndarray], Any]) -> tuple[np.ndarray, np.ndarray]:
+        """A function of the parameters, and its covariance by the delta method."""
+        at, covariance = self.parameters, self.parameter_covariance
+        steps = 1e-4 * np.nan_to_num(np.sqrt(np.abs(np.diag(covariance)))).clip(1e-9, 1)
+        slopes = np.array(
+            [np.subtract(function(at + h), function(at - h)) for h in np.diag(steps)]
+        ).T / (2 * steps)
+        return np.asarray(function(at)), slopes @ covariance @ slopes.T
+
+    def mean_tastes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean coefficients over customers, and their covariance."""
+        if isinstance(self.structure, Tastes):
+            return self.delta(partial(self.structure.means, self.encoder))
+        return self.coef.to_numpy(), self.covariance.to_numpy()
+
+    def shape_table(self) -> pd.DataFrame:
+        """λ and allocations, or spreads and correlations, with their standard errors."""
+        if (structure := self.structure) is None:
+            return pd.DataFrame(columns=["coef", "std_error"], dtype=float)
+        value, covariance = self.delta(lambda at: structure.natural(at[len(self.coef) :]))
+        columns = {"coef": value, "std_error": np.sqrt(np.abs(np.diag(covariance)))}
+        return pd.DataFrame(columns, structure.natural(self.shape).index)
 
     @property
     def std_errors(self) -> pd.Series:
@@ -87,7 +136,7 @@ class Model:
         """One per row of `data`, grouped by request."""
         table_of(data)
         total = np.zeros(data.n_rows)
-        for design, share, coef in self._classes(data):
+        for design, share, coef in self.classes(data):
             total += np.repeat(share, data.sizes) * self._offers(
                 data, design.predict(data.requests, coef)[1]
             )
@@ -95,7 +144,7 @@ class Model:
 
     def preferences(self, data: ChoiceData) -> np.ndarray:
         """Per row, a value that orders its request's rows even where probabilities round to 0."""
-        (design, _, coef), *others = self._classes(data)
+        (design, _, coef), *others = self.classes(data)
         if others:
             return self.probabilities(data)
         return self._offers(data, design.predict(data.requests, coef)[0])
@@ -111,12 +160,26 @@ class Model:
                 "Some of these requests bought nothing, and the model has no outside option. Fit "
                 "it on data that has outside_option, or score it on the buyers alone."
             )
-        with np.errstate(divide="ignore"):
-            joint = [
-                np.log(share) + Likelihood(design, sample_of(labeled)).values(coef)
-                for design, share, coef in self._classes(labeled)
-            ]
-        return np.logaddexp.reduce(joint, axis=0)
+        if labeled.table.share is not None:  # each chooser can be of another class
+            p, chosen = self.probabilities(labeled), labeled.chosen()
+            left = labeled.left * np.log(np.maximum(1 - labeled.totals(p), 1e-300))
+            return labeled.totals(chosen * np.log(np.maximum(p, 1e-300))) + left
+        return reduce(
+            np.logaddexp, (np.log(share) + own for share, own, _ in self._by_class(labeled))
+        )
+
+    def by_customer(
+        self, labeled: ChoiceData, draws: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each customer's log-likelihood, and their mean coefficients given their choices."""
+        customer, terms = customers_of(labeled), len(self.coef)
+        requests = np.bincount(customer)
+        total, mean = np.full(len(requests), -1e300), np.zeros((len(requests), terms))
+        for share, own, coef in self._by_class(labeled, draws):
+            joint = np.log(np.bincount(customer, share) / requests) + np.bincount(customer, own)
+            total = np.logaddexp(total, joint)
+            mean += np.exp(joint - total)[:, None] * (coef[:terms] - mean)
+        return total, mean
 
     def predict_proba(self, data: ChoiceData) -> pd.Series:
         probabilities = self.probabilities(data)
@@ -153,6 +216,16 @@ class Model:
         table_of(data)
         if not len(labeled := data.subset(data.labeled)):
             raise InputError("A score needs labeled requests, and this data has none.")
+        if isinstance(self.structure, Tastes):  # with the draws of the fit
+            likelihood = self.structure.likelihood(labeled, self.encoder)[0]
+            return float(
+                likelihood.values(self.parameters) @ likelihood.sample.weight / labeled.weight.sum()
+            )
+        if self.is_panel and labeled.table.roles.customer:
+            firsts = np.unique(customers_of(labeled), return_index=True)[1]
+            return float(
+                self.by_customer(labeled)[0] @ labeled.weight[firsts] / labeled.weight.sum()
+            )
         return float(np.average(self.log_likelihoods(labeled), weights=labeled.weight))
 
     def _offers(self, data: ChoiceData, values: np.ndarray) -> np.ndarray:
@@ -161,12 +234,22 @@ class Model:
             return values
         return np.delete(values, data.offsets[1:] + np.arange(len(data)))
 
-    def _classes(self, data: ChoiceData) -> Iterator[tuple[Design, np.ndarray, np.ndarray]]:
-        """Each class's design, its share of each request, and its coefficients."""
-        design = design_for(data, self.encoder)
-        for component in self.components:
+    def classes(
+        self, data: ChoiceData, draws: int | None = None
+    ) -> Iterator[tuple[Design, np.ndarray, np.ndarray]]:
+        """Each class's design, its share of each request, and its parameters."""
+        for component in (part.classes(self.encoder, draws) for part in self.components):
+            design = component.design(data, self.encoder)
             for share, coef in zip(component.shares(data).T, component.coefs, strict=True):
                 yield design, share, coef
+
+    def _by_class(
+        self, labeled: ChoiceData, draws: int | None = None
+    ) -> Iterator[tuple[np.ndarray, ...]]:
+        """Each class's shares of the requests, their log-likelihoods in it, and its parameters."""
+        likelihood = cache(lambda design: Likelihood(design, sample_of(labeled)))
+        for design, share, coef in self.classes(labeled, draws):
+            yield np.maximum(share, 1e-300), likelihood(design).values(coef), coef
 
 
 def null_log_likelihood(labeled: ChoiceData) -> float:

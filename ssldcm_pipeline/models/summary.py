@@ -4,9 +4,9 @@ import math
 
 import pandas as pd
 
-from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.models.model import Model, critical_value
 
-_TABLES = ("segments", "segment_coef")
+_TABLES = ("segments", "segment_coef", "segment_std_errors", "tastes")
 
 
 class Summary(str):
@@ -20,8 +20,13 @@ class Summary(str):
 
 
 def summarise(model: Model) -> Summary:
-    table = model.coef.to_frame()
-    fit, null, terms = model.log_likelihood or 0.0, model.null_log_likelihood, len(table)
+    shape = model.shape_table()
+    table = pd.concat([model.coef, shape["coef"]]).rename_axis("term").to_frame()
+    fit, null, terms = (
+        model.log_likelihood or 0.0,
+        model.null_log_likelihood,
+        model.n_parameters or len(model.parameters),
+    )
     statistics: dict[str, object] = {
         "Requests": model.n_requests,
         "Labeled requests": model.n_labeled,
@@ -34,15 +39,22 @@ def summarise(model: Model) -> Summary:
         statistics["AIC"] = 2 * terms - 2 * fit
         statistics["BIC"] = terms * math.log(model.n_choosers or model.n_labeled) - 2 * fit
     statistics |= {"Penalty": model.penalty, "Converged": model.converged}
+    if test := model.details.get("test_against_mnl"):
+        statistics["Likelihood ratio to MNL"] = (
+            "{statistic:.2f} on {df} df, p = {p_value:.2g}".format(**test)
+        )
     sections = list(model.notes)
     if model.covariance_kind == "none":
         sections.insert(0, "This method has no formula for intervals: call bootstrap(data).")
     else:
         statistics["Standard errors"] = model.covariance_kind
-        table["std_error"] = model.std_errors
-        table["z"] = table["coef"] / table["std_error"]
+        table["std_error"] = pd.concat([model.std_errors, shape["std_error"]])
+        plain = 1.0 * table.index.str.startswith("lambda[")  # the MNL has λ = 1
+        table["z"] = (table["coef"] - plain) / table["std_error"]
         table["p_value"] = [math.erfc(abs(z) / math.sqrt(2)) for z in table["z"]]
-        table = table.join(model.conf_int())
+        margin = critical_value(0.95) * shape["std_error"]
+        around = pd.DataFrame({"low": shape["coef"] - margin, "high": shape["coef"] + margin})
+        table = table.join(pd.concat([model.conf_int(), around]))
     sections += model.remarks
     sections += [_printed(model.details[name].T) for name in _TABLES if name in model.details]
     lines = [

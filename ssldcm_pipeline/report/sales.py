@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import xlogy
 
+from ssldcm_pipeline.logit.cells import deviance
 from ssldcm_pipeline.report.comparison import Interval
 from ssldcm_pipeline.report.figures import Chart, drawing
 from ssldcm_pipeline.storage.writing import read_table
@@ -27,12 +27,7 @@ def sales_of(run: Run) -> Sales | None:
     if "sales/bookings" not in run.steps or "skipped" in (entry := run.get("sales/bookings")).info:
         return None
     cells = read_table(entry.path / "cells.parquet")
-    sold = cells["sold"]
-    each = {
-        n: 2 * (xlogy(sold, sold / cells[n].clip(lower=1e-300)) - sold + cells[n])
-        for n in RIVALS
-        if n in cells
-    }
+    each = {n: pd.Series(deviance(cells["sold"], cells[n])) for n in RIVALS if n in cells}
     rows = []
     for name, own in each.items():
         lead = own - each["bookings"]

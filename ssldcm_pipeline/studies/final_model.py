@@ -17,7 +17,9 @@ def write(run: Run, folder: Path) -> Info:
     """Also writes `logit.json`, the plain logit whose intervals stand beside the model's values."""
     study, features, bookings = run.study, run.value("features"), run.value("bookings")
     data, coverage, caveat = domain_of(study).evidence(run)
-    auto = estimator("auto", study, features.formula, features.request_features)
+    auto = estimator(
+        "auto", study, features.formula, features.request_features, nests=features.nests
+    )
     auto.set_params(coverage=coverage, **for_bookings(run))
     auto.model_ = auto.estimate(data, bookings)
     if auto.model_.details.get("dispersion", 0) > 1.2 and not auto.cluster:
@@ -29,7 +31,9 @@ def write(run: Run, folder: Path) -> Info:
         )
     # A blend has no formula for intervals, so the logit that it was measured against serves.
     robust = customer or study.columns.weight
-    name = "averaged" if list(auto.chosen_) == ["averaged"] and not robust else auto.base_
+    [name, *blended] = auto.chosen_
+    if blended or name == "latent_class" or (robust and name == "averaged"):
+        name = auto.base_
     plain = auto.members_[name]
     if isinstance(plain, Logit) and robust:
         plain.set_params(covariance="robust", cluster=customer)

@@ -8,9 +8,9 @@ import pandas as pd
 from ssldcm_pipeline.choices.data import whole
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.loading import group_converted
-from ssldcm_pipeline.choices.outside import is_named
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.models.nests import Nests
 from ssldcm_pipeline.reading.rows import ParquetRows
 from ssldcm_pipeline.storage.database import connect, parquet, query, records, write_parquet
 from ssldcm_pipeline.storage.memory import Scratch
@@ -44,7 +44,7 @@ def predict_file(
         )
         table = db.sql(f"SELECT _request, _alternative, _line FROM {parquet(ordered)}").df()
     rows = ParquetRows(path.name, converted.problems, ordered, converted.rows)
-    named = "_alternative" if is_named(study.outside_option) else None
+    named = "_alternative" if study.names_alternatives else None
     table_of_offers = group_converted(rows, Roles("_request", named, available="_offered"))
     predicted = model.predict(whole(table_of_offers, (), study.outside_option))
     request, alternative = domain_of(study).ids(study)
@@ -69,10 +69,14 @@ def _layout(model: Model, reading: dict[str, Any]) -> Study:
     }
     gates = [part.features for part in model.components if part.features]
     features = [f for gate in gates for parts in gate.products for f, _ in parts]
+    nests = next(
+        (part.structure for part in model.components if isinstance(part.structure, Nests)), Nests()
+    )
     reading = layout.get("reading", {}) | reading
     settings = {
         "name": "prediction",
         "formula": model.settings["formula"],
         "request_features": features,
+        "nests": nests.text or {name: list(own) for name, own in nests.members} or None,
     }
     return parse_study(layout | settings | {"columns": columns, "reading": reading}, "The model")

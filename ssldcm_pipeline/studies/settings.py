@@ -5,9 +5,10 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from ssldcm_pipeline.choices.outside import has_outside
+from ssldcm_pipeline.choices.outside import has_outside, is_named
 from ssldcm_pipeline.errors import InputError, nearest
 from ssldcm_pipeline.estimators.registry import ALGORITHMS
+from ssldcm_pipeline.models.nests import Nests
 from ssldcm_pipeline.reading.options import ReadOptions
 
 FORMAT_VERSION = 1
@@ -76,6 +77,9 @@ class Study(Section):
     formula: str
     paper_formula: str | None = None
     outside_option: bool | int | str | None = None
+    nests: str | dict[str, list[str | int]] | None = None
+    random: dict[str, str] | None = None
+    draws: int = Field(200, ge=2)
     request_features: list[str] = []
     protocols: list[str] | None = None
     algorithms: list[str] = list(OFFERED)
@@ -100,10 +104,16 @@ class Study(Section):
         given = self.bookings
         return has_outside(self.outside_option) or given.match is not None or given.log_share < 1
 
+    @property
+    def names_alternatives(self) -> bool:
+        return is_named(self.outside_option) or isinstance(self.nests, dict)
+
     def chosen(self, paper_only: bool = False) -> list[str]:
         """The algorithms. Everything is measured against the baseline, so it is always there."""
         possible = [key for key in OFFERED if ALGORITHMS[key].in_paper or not paper_only]
-        return [key for key in possible if key in ("baseline", *self.algorithms)]
+        asked = {"baseline", *self.algorithms}
+        given = {"nests": bool(self.nests), "random": bool(self.random)}
+        return [key for key in possible if given.get(str(ALGORITHMS[key].needs), key in asked)]
 
     def changed(self, **settings: Any) -> "Study":
         """A checked copy with those of `settings` that are not None."""
@@ -146,6 +156,8 @@ def _explained(problem: Any) -> str:
 def _contradiction(study: Study) -> str | None:
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,59}", study.name) or study.name == "inbox":
         return f'the name "{study.name}" cannot be used. Use letters, digits and underscores.'
+    if study.nests:
+        Nests.parse(study.nests)
     if unknown := [name for name in study.algorithms if name not in OFFERED]:
         return f'this study has no algorithm "{unknown[0]}". {nearest(unknown[0], OFFERED)}'
     return None

@@ -122,7 +122,15 @@ FEATURES = Step(
     "expanded the formula",
     _expand,
     needs=("offers",),
-    settings=("formula", "paper_formula", "request_features"),
+    settings=(
+        "formula",
+        "paper_formula",
+        "request_features",
+        "nests",
+        "random",
+        "draws",
+        "columns",
+    ),
     read=lambda run, entry: Features(**{n: v for n, v in entry.info.items() if n != "terms"}),
 )
 MODEL = Step(

@@ -48,6 +48,8 @@ def name_for(path: Path) -> str:
 def parse_study(settings: dict[str, Any], source: str) -> Study:
     check_format(settings.get("format_version", 1), FORMAT_VERSION, source)
     if built_in := BUILT_IN.get(str(settings.get("kind"))):
+        if "nested" not in settings.get("algorithms", ["nested"]):
+            settings = {"nests": None} | settings
         settings = {
             n: v for n, v in built_in.defaults.items() if n in Study.model_fields
         } | settings

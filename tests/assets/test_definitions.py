@@ -31,7 +31,7 @@ def test_the_lineage_graph(tmp_path):
         "model",
         "metrics",
         "report",
-        *(f"choices/{a}" for a in OFFERED),
+        *(f"choices/{a}" for a in OFFERED if a != "mixed"),
     ]
     hotel = [*shared, "ranks", *(f"ranked/{name}" for name in PAPER)]
     airline = [

@@ -16,7 +16,12 @@ from ssldcm_pipeline.estimators.registry import ALGORITHMS
 pytestmark = pytest.mark.filterwarnings("ignore::ssldcm_pipeline.ModelWarning")
 FORMULA = "price + quality + C(room) + u:gap(price)"
 SETTINGS = {"formula": FORMULA, "request_features": ["u", "v"]}
-MODELS = {key: algorithm.build(**SETTINGS) for key, algorithm in ALGORITHMS.items()}
+OWN = {"nests": {"nests": "room"}, "random": {"random": {"quality": "normal"}, "draws": 256}}
+MODELS = {key: a.build(**SETTINGS, **OWN.get(a.needs, {})) for key, a in ALGORITHMS.items()}
+MODELS |= {
+    f"nested {key}": ALGORITHMS[key].build(**SETTINGS, nests="room")
+    for key in ("em", "cl", "xcl2", "auto")
+}
 MODELS |= {
     f"hard {key}": ALGORITHMS[key].build(**SETTINGS, pseudo_labels="hard") for key in ("em", "xcl1")
 }
@@ -59,8 +64,9 @@ def test_predictions_rebuild_the_log_likelihood(fitted):
     probabilities = fitted.predict_proba(data := choices(TABLE))
     np.testing.assert_allclose(probabilities.groupby(TABLE["search"]).sum(), 1)
     logs = np.log(probabilities[TABLE["booked"]])
-    assert fitted.log_likelihood_ == pytest.approx(logs.sum())
-    assert fitted.score(data) == pytest.approx(logs.mean())
+    close = 1e-3 if isinstance(fitted, dcm.MixedLogit) else None  # it predicts with other draws
+    assert fitted.log_likelihood_ == pytest.approx(logs.sum(), close)
+    assert fitted.score(data) == pytest.approx(logs.mean(), close)
 
 
 def test_a_saved_model_predicts_identically(fitted, tmp_path):

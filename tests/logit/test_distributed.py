@@ -72,6 +72,20 @@ def test_matched_bookings_on_the_cluster_equal_local_ones(workers, monkeypatch):
     assert sum(tasks_done(workers)) > before
 
 
+@pytest.mark.filterwarnings("ignore::ssldcm_pipeline.ModelWarning")
+def test_each_family_on_the_cluster_equals_its_local_fit(workers, monkeypatch):
+    monkeypatch.setattr(tables, "BLOCK_ROWS", 8000)
+    data = choices(offers(3500))
+    for model in (
+        dcm.NestedLogit(FORMULA, nests="I(offer > 1)"),
+        dcm.MixedLogit(FORMULA, random={"price": "normal"}, draws=64),
+    ):
+        before, local = sum(tasks_done(workers)), model.fit(data).summary()
+        with dcm.cluster(workers.scheduler.address):
+            assert model.fit(data).summary() == local
+        assert sum(tasks_done(workers)) > before
+
+
 def test_a_sharded_fit_survives_the_death_of_a_worker(workers, monkeypatch):
     monkeypatch.setattr(tables, "BLOCK_ROWS", 8000)
     data = choices(offers(11_000))

@@ -143,7 +143,7 @@ def test_the_airline_study_recovers_the_samples_demand(tmp_path):
     model, truth = run.value("model"), pd.Series(airline_demand.TRUTH)
     assert {"departure_1", "booking_date"} < set(run.get("bookings").info["match"])
     assert 0.07 < run.get("bookings").info["matched"] / 5000 < 0.14
-    assert (abs(model.coef - truth) < 3 * model.std_errors)[truth.index].all()
+    assert (abs((model.coef - truth) / model.std_errors)[truth.index] < 3).all()
 
 
 def test_the_hotel_study_matches_bookings_that_have_no_price(tmp_path):

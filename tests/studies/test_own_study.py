@@ -79,7 +79,16 @@ def test_test_and_hidden_choices_do_not_leak(data, algorithm):
     tampered = relabeled(
         honest, np.where(secret, TABLE["offer"] == 0, honest.table.rank), honest.depth
     )
-    model, fits = estimator(algorithm, own_study(data), "price + quality", ["u", "v"]), []
+    model, fits = (
+        estimator(
+            algorithm,
+            own_study(data, random={"quality": "normal"}, draws=16),
+            "price + quality",
+            ["u", "v"],
+            nests="I(offer > 1)",
+        ),
+        [],
+    )
     for labels in (honest, tampered):
         job = Folds.deal(labels, 3, 0, False, None).jobs(algorithm, model, percent, None, "")[0]
         fits.append(list(fit_all(labels, [job])[0][0].coef))

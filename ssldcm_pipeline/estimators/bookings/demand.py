@@ -1,5 +1,8 @@
 """The fit on matched bookings, its uncertainty, and what speaks against it."""
 
+from copy import copy
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -27,10 +30,11 @@ def fit(training: Training, demand: Demand, cluster: str | None, like: Model | N
         counts.any(), f"{demand.matches.source}: every booking is of a labeled request's offers."
     )
     labels = Likelihood(training.design, training.sample.take(demand.known(data)))
-    complete = not data.outside and demand.held_out is None and bool((searches.multiple == 1).all())
-    equations = CellEquations(training.design, searches, counts, labels, training.spread, complete)
+    spread = 9 * np.eye(len(training.scale))  # which keeps a step in the log of λ under a half
+    spread[: len(training.spread), : len(training.spread)] = training.spread
+    equations = CellEquations(training.design, searches, counts, labels, spread)
     if like is not None:
-        start = like.coef.to_numpy()
+        start = like.parameters
         return training.model(newton(equations, training.ridge(like.penalty), start, ROUGH / 10))
     for note in demand.notes:
         training.note(note)
@@ -39,6 +43,8 @@ def fit(training: Training, demand: Demand, cluster: str | None, like: Model | N
         start[0] = np.log(counts.sum() / max(total - counts.sum(), 1) / data.sizes.mean())
     else:
         few_bookings(training, counts.sum(), searches.sample.weight.sum() / demand.log_share)
+    if training.nests:
+        start = training.from_mnl(fit(training.unnested, demand, None, None).parameters)
     per_cell = _searches_per_cell(training, demand, searches, counts)
     with np.errstate(over="ignore", invalid="ignore"):
         informed = _identified(training, first := equations(start))
@@ -49,9 +55,11 @@ def fit(training: Training, demand: Demand, cluster: str | None, like: Model | N
             "log_share and the matching columns, and that the bookings are of the log's own period "
             f"and channel. {' '.join(training.notes)}"
         )
+    noise = _noise(equations, solution)
+    if not data.outside and (searches.multiple == 1).all():
+        solution, noise = _sharpened(equations, solution, noise)
     at = solution.at
     assert isinstance(at, Balance)
-    noise = equations.noise(solution.coef, at.expected, at.instruments)
     dispersion = _dispersion(training, counts, at, noise, cluster)
     _check_gaps(training, demand, counts, at)
     remarks = [described(demand.matches.account), f"The counts' dispersion is {dispersion:.2f}."]
@@ -67,13 +75,47 @@ def fit(training: Training, demand: Demand, cluster: str | None, like: Model | N
     return model.with_covariance(*_covariance(training, demand, solution, noise, cluster))
 
 
+def _noise(equations: CellEquations, solution: Solution) -> Noise:
+    assert isinstance(solution.at, Balance)
+    return equations.noise(solution.coef, solution.at.expected, solution.at.instruments)
+
+
+def _sharpened(
+    equations: CellEquations, solution: Solution, noise: Noise
+) -> tuple[Solution, Noise]:
+    """Where every booking is here, the terms' levels can stay in the instruments. That gives the
+    fully labeled fit if the cells determine the terms, and may give no root if they are coarse."""
+    levelled = copy(equations)
+    levelled.complete = True
+    with np.errstate(over="ignore", invalid="ignore"):
+        other = newton(levelled, solution.ridge, solution.coef, 1e-9, most=15)
+    if not other.converged:
+        return solution, noise
+
+    def size(fit: tuple[Any, Noise]) -> float:
+        meat = fit[1].variance + fit[0].at.labels.information
+        return np.linalg.slogdet(_sandwich(fit[0], meat))[1]
+
+    return min((solution, noise), (other, _noise(levelled, other)), key=size)
+
+
+def _sandwich(solution: Solution, meat: np.ndarray) -> np.ndarray:
+    assert isinstance(solution.at, Balance)
+    prior, units = (
+        np.diag(solution.ridge.weights),
+        np.outer(solution.ridge.scale, solution.ridge.scale),
+    )
+    bread = np.linalg.pinv(solution.at.jacobian / units + prior)
+    return bread @ (meat / units + prior) @ bread.T / units
+
+
 def _starting_with(first: Balance, equations: CellEquations) -> Objective:
     return lambda coef: first if np.array_equal(coef, first.coef) else equations(coef)
 
 
 def _identified(training: Training, at: Balance) -> list[str]:
     """Name the terms that the cells and labels leave open, and return the rest."""
-    size = np.sqrt(np.maximum(np.diag(training.spread), 1e-300))
+    size = np.sqrt(np.maximum(np.diag(at.spread), 1e-300))
     values, vectors = np.linalg.eigh(at.information / np.outer(size, size))
     loose = (
         np.abs(vectors[:, np.abs(values) < 1e-11 * at.expected.sum()]).max(axis=1, initial=0) > 1e-3
@@ -86,7 +128,7 @@ def _identified(training: Training, at: Balance) -> list[str]:
         )
         require(training.settings.penalty != 0, problem)
         training.note(f"{problem} Meanwhile the penalty settles the estimate.")
-    return [name for name, open_ in zip(training.encoder.names, loose, strict=False) if not open_]
+    return [name for name, open_ in zip(training.names, loose, strict=False) if not open_]
 
 
 def _searches_per_cell(
@@ -165,15 +207,13 @@ def _covariance(
 ) -> tuple[np.ndarray, str]:
     at, ridge = solution.at, solution.ridge
     assert isinstance(at, Balance)
-    prior, units = np.diag(ridge.weights), np.outer(ridge.scale, ridge.scale)
-    bread = np.linalg.pinv(at.jacobian / units + prior)
     meat, kind = (
         noise.variance + at.labels.information,
         "posterior" if ridge.weight else "classical",
     )
     if cluster is not None:
         meat, kind = _clustered(training, demand, at, cluster), f"clustered by {cluster}"
-    return bread @ (meat / units + prior) @ bread.T / units, kind
+    return _sandwich(solution, meat), kind
 
 
 def _clustered(training: Training, demand: Demand, at: Balance, cluster: str) -> np.ndarray:

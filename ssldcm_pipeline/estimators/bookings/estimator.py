@@ -15,6 +15,7 @@ from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.estimators.diagnosis import diagnose
 from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.models.nests import NestsGiven
 
 
 @dataclass(eq=False)
@@ -34,6 +35,12 @@ class WithBookings(Estimator):
     match: Sequence[str] | None = None
     log_share: float = 1.0
     cluster: str | None = None
+    nests: NestsGiven | None = None
+
+    @property
+    def _learns_nests(self) -> bool:
+        """Totals say nothing of where sales go, so nests need the bookings matched."""
+        return self.nests is not None
 
     def fit(self, data: ChoiceData, bookings: Source | None = None) -> Self:
         """`bookings` is a DataFrame or file, without those that the data has as labels."""
@@ -51,7 +58,12 @@ class WithBookings(Estimator):
         if isinstance(bookings, Demand):
             return data, bookings
         table = Bookings.of(bookings, self.formula, self.count)
-        if table_of(data).outside or self.match is not None or self.log_share < 1:
+        if (
+            table_of(data).outside
+            or self.match is not None
+            or self.log_share < 1
+            or self._learns_nests
+        ):
             return data, Demand.of(data, matching.match(data, table, self.match), self.log_share)
         require(
             self.cluster is None, "cluster is for matched bookings. Set match, or leave it out."

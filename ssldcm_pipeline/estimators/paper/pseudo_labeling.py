@@ -1,5 +1,6 @@
 """What the paper's four methods share: pseudo-labels, and picking a setting on training labels."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -13,6 +14,7 @@ from ssldcm_pipeline.estimators.training import Training, validation_folds
 from ssldcm_pipeline.logit.design import Likelihood
 from ssldcm_pipeline.logit.newton import Solution
 from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.models.nests import NestsGiven
 
 Fit = Callable[[Training, Any, Solution | None], Solution]
 """Fits one setting. The last argument is a similar fit, to start from."""
@@ -20,9 +22,13 @@ Fit = Callable[[Training, Any, Solution | None], Solution]
 
 @dataclass(eq=False, kw_only=True)
 class PseudoLabeling(Estimator):
-    """`pseudo_labels` is "soft" (choice probabilities) or "hard" (the best row, or a ranking)."""
+    """`pseudo_labels` is "soft" (choice probabilities) or "hard" (the best row, or a ranking).
+
+    With `nests`, every logit in the method is a nested one.
+    """
 
     pseudo_labels: Literal["soft", "hard"] = "soft"
+    nests: NestsGiven | None = None
 
     @property
     def _hard(self) -> bool:
@@ -39,7 +45,9 @@ class PseudoLabeling(Estimator):
             fits.append(fit(training, value, fits[-1] if fits else None))
         index = pd.Index(values, name=name)
         details = {
-            "variant_coef": pd.DataFrame([f.coef for f in fits], index, training.encoder.names)
+            "variant_coef": pd.DataFrame([f.coef for f in fits], index, training.names).rename(
+                columns=_raw
+            )
         }
         held_out = validation_folds(training.data, 4, training.settings.seed) == 0
         if len(values) == 1 or not 0 < held_out.sum() < len(training.labeled):
@@ -54,3 +62,8 @@ class PseudoLabeling(Estimator):
         details["validation"] = pd.Series(scores, index, name="log_likelihood")
         best = int(np.argmax(np.round(scores, 9)))  # equal fits go to the first value
         return values[best], training.model(fits[best], details=details)
+
+
+def _raw(name: str) -> str:
+    """Says how the solver has a parameter of the nests."""
+    return re.sub(r"^lambda\[", "log lambda[", re.sub(r"^allocation\[", "logit allocation[", name))

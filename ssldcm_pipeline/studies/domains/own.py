@@ -14,8 +14,10 @@ from ssldcm_pipeline.choices.grammar import columns_of, factors
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.loading import group_converted, load_rows, role_columns
 from ssldcm_pipeline.choices.outside import is_implied, without_none_rows
+from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.choices.wide import to_long
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.models.nests import Nests
 from ssldcm_pipeline.reading.files import Opened, convert_opened, opening
 from ssldcm_pipeline.reading.names import LINE, find_column, header_key
 from ssldcm_pipeline.reading.options import Column, Converted
@@ -111,6 +113,8 @@ def _carried(study: Study) -> list[str]:
 def columns_used(study: Study) -> list[str]:
     """The columns that the formula and the request features name."""
     used = columns_of(study.formula)
+    for expression in Nests.parse(study.nests).expressions if study.nests else ():
+        used += sorted(factor(expression).columns)
     for feature in study.request_features:
         plain = not set(feature) & set("(`:*+")
         used += [feature] if plain else columns_of(feature)

@@ -11,9 +11,10 @@ import pandas as pd
 from ssldcm_pipeline.choices.data import ChoiceData, whole
 from ssldcm_pipeline.choices.grammar import columns_of
 from ssldcm_pipeline.choices.labels import Roles
-from ssldcm_pipeline.choices.outside import has_outside, is_implied, is_named
+from ssldcm_pipeline.choices.outside import has_outside, is_implied
 from ssldcm_pipeline.choices.table import Table, group_parquet
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.models.nests import NestsGiven
 from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows
 from ssldcm_pipeline.studies.settings import Study
 
@@ -28,7 +29,9 @@ def load_offers(study: Study, path: Path, problems: dict[str, str]) -> ChoiceDat
     roles = Roles("_request", None, "_choice", "_rank", "_candidate", weight)
     if study.columns.counts:
         roles = Roles("_request", weight=weight, counts="_counts")
-    roles = replace(roles, alternative="_alternative" if is_named(option) else None)
+    roles = replace(roles, alternative="_alternative" if study.names_alternatives else None)
+    if study.random and study.columns.customer:
+        roles = replace(roles, customer="_customer")
     data = whole(group_parquet(rows, roles, outside=is_implied(option)), (), option)
     return compact(data) if len(rows) <= SMALL else data
 
@@ -84,6 +87,7 @@ class Features:
     request_features: list[str]
     notes: list[str]
     price: str | None = None
+    nests: NestsGiven | None = None
 
 
 def usable_features(study: Study, defaults: Mapping[str, Any], unusable: Sequence[str]) -> Features:
@@ -111,9 +115,12 @@ def usable_features(study: Study, defaults: Mapping[str, Any], unusable: Sequenc
             given[name] = [" + ".join(filter(keep, terms[0].split(" + ")))]
     if not (given["formula"][0] and given["paper_formula"][0]):
         raise InputError("The offers do not differ in any term of the model. Check the prices.")
+    nests = study.nests or None
+    if isinstance(nests, str) and nests == defaults.get("nests") and nests in unusable:
+        nests = None
     note = (
         f"The terms with {', '.join(sorted(lacking))} were left out: the data lacks the column, "
         "has gaps in it, or has one value throughout, or too many."
     )
     formulas = given["formula"][0], given["paper_formula"][0]
-    return Features(*formulas, given["request_features"], [note] if lacking else [])
+    return Features(*formulas, given["request_features"], [note] if lacking else [], nests=nests)

@@ -83,6 +83,7 @@ def _evaluate(run: Run, algorithm: str, percent: int) -> Results:
         features.formula,
         features.request_features,
         pseudo_labels=study.pseudo_labels,
+        nests=features.nests,
     )
     bookings = run.value("bookings") if ALGORITHMS[algorithm].sees("bookings") else None
     if (

@@ -104,7 +104,13 @@ def estimator(key: str, study: Study, formula: str, features: list[str], **more:
     """With the paper's hard pseudo-labels, unless `more` says otherwise."""
     if ALGORITHMS[key].needs == "request_features" and not features:
         raise Skipped("there are no request_features to find segments in")
-    settings = study.model_dump(include=set(FITTING)) | {"pseudo_labels": "hard"} | more
+    settings = (
+        study.model_dump(include={*FITTING, "random", "draws"}) | {"pseudo_labels": "hard"} | more
+    )
+    if not ALGORITHMS[key].sees("nests"):
+        settings.pop("nests", None)
+    elif ALGORITHMS[key].needs == "nests" and not settings.get("nests"):
+        raise Skipped("the data lacks the column of the nests")
     return ALGORITHMS[key].build(
         formula=formula, request_features=features, random_state=study.seed, **settings
     )
@@ -180,4 +186,7 @@ def _variants(model: Model) -> Iterator[tuple[str, Model]]:
     """The fit for each K or β that the model chose from."""
     table = model.details.get("variant_coef", pd.DataFrame())
     for value, coef in table.iterrows():
-        yield f"{table.index.name}={value}", replace(model, coef=coef)
+        yield (
+            f"{table.index.name}={value}",
+            replace(model, coef=coef[: len(model.coef)], shape=coef.to_numpy()[len(model.coef) :]),
+        )

@@ -3,13 +3,13 @@
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.choices.grammar import parse
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.estimators.bookings.estimator import BookingsLogit
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand
+from ssldcm_pipeline.estimators.bookings.validation import CellFolds
 from ssldcm_pipeline.logit.cells import deviance
 from ssldcm_pipeline.reading.names import find_column
 from ssldcm_pipeline.studies.protocols.fitting import FITTING, RECORD, Protocol, for_bookings
@@ -32,7 +32,7 @@ class SalesProtocol(Protocol):
             "Predicts the bookings of held-out cells, against two simpler guesses.",
             "sales protocol",
             _evaluate,
-            needs=("features", "bookings"),
+            needs=("model",),
             settings=(*FITTING, "folds"),
             group=self.name,
         )
@@ -46,53 +46,35 @@ def _evaluate(run: Run, folder: Path) -> Info:
     model = BookingsLogit(features.formula, penalty=study.penalty, **for_bookings(run)).set_params(
         cluster=None
     )
+    saved = run.value("model")
+    name = "nested" if saved.details["base"] == "nested" else "bookings"
+    model.set_params(nests=features.nests if name == "nested" else None)
     data, demand = model.prepared(run.value("offers"), run.value("bookings"))
     assert isinstance(demand, Demand)
-    demand = replace(
-        demand, linking=True
-    )  # so that a held-out cell hides its labeled purchases too
-    searches, counts = demand.searches(data)
-    if np.count_nonzero(counts) < 4 * study.folds:
+    if not (folds := CellFolds(data, demand, study.folds, study.seed)).enough:
         raise Skipped(f"it needs {4 * study.folds} cells with bookings")
-    behind = data.subset(data.weight > 0)
-    exposure = np.repeat(searches.multiple * behind.weight, behind.sizes)
-    fold = np.random.default_rng(study.seed).permutation(len(counts)) % study.folds
-    cells = pd.DataFrame({"fold": fold, "sold": counts})
-    shown = np.bincount(
-        searches.cell,
-        exposure / (1 if data.outside else np.repeat(behind.sizes, behind.sizes)),
-        len(counts),
+    cells = pd.DataFrame(
+        {"fold": folds.fold, "sold": folds.sold, "equal": folds.if_all_sell_equally()}
     )
-    cells["equal"] = (
-        shown
-        * np.array([counts[fold != k].sum() / shown[fold != k].sum() for k in range(study.folds)])[
-            fold
-        ]
+    cells["bookings"] = folds.predicted(
+        model, saved.details["members"].get(name) or model.estimate(data, demand)
     )
-    for name, formula in (
-        ("bookings", features.formula),
-        ("without_price", _without(features.formula, features.price)),
-    ):
-        if formula:
-            own = replace(model, formula=formula)
-            full = own.estimate(data, demand)  # which lends the folds its penalty and a start
-            for k in range(study.folds):
-                fit = own.estimate(data, replace(demand, held_out=fold == k), full)
-                expected = np.bincount(
-                    searches.cell, exposure * fit.probabilities(behind), len(counts)
-                )
-                cells.loc[fold == k, name] = expected[fold == k]
+    if formula := _without(features.formula, features.price):
+        blind = replace(model, formula=formula)
+        cells["without_price"] = folds.predicted(blind, blind.estimate(data, demand))
     cells.to_parquet(folder / "cells.parquet")
     rows = []
     for k, held in cells.groupby("fold"):
         found = {
-            n: deviance(held["sold"].to_numpy(), held[n].to_numpy()) for n in RIVALS if n in held
+            n: deviance(held["sold"].to_numpy(), held[n].to_numpy()).sum()
+            for n in RIVALS
+            if n in held
         }
         for name, value in found.items():
             rows.append(("metrics", "", k, "deviance", value, name))
             rows.append(("metrics", "", k, "deviance_explained", 1 - value / found["equal"], name))
     pd.DataFrame(rows, columns=[*RECORD, "algorithm"]).to_parquet(folder / "results.parquet")
-    return {"cells": len(cells), "sold": float(counts.sum())}
+    return {"cells": len(cells), "sold": float(folds.sold.sum())}
 
 
 def _without(formula: str, price: str | None) -> str:

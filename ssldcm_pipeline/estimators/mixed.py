@@ -1,0 +1,158 @@
+"""The mixed logit: coefficients that vary between customers, by simulated likelihood."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.errors import at_least, one_of, require
+from ssldcm_pipeline.estimators.logit import Logit
+from ssldcm_pipeline.estimators.nested import against_mnl
+from ssldcm_pipeline.estimators.training import Training
+from ssldcm_pipeline.logit.design import Likelihood
+from ssldcm_pipeline.logit.draws import SAMPLERS
+from ssldcm_pipeline.logit.inference import classical_covariance, sandwich_covariance
+from ssldcm_pipeline.logit.mixed import SIGNS
+from ssldcm_pipeline.logit.newton import Ridge, Solution, newton, newton_by_evidence
+from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.models.tastes import Tastes
+
+FIRST_DRAWS = 64
+"""Newton's first and longest steps are taken with these."""
+MATTERS = 2.0
+"""A change in the log-likelihood that could decide a test."""
+NOT_WITH_BOOKINGS = "Random coefficients cannot be learned from unlinked bookings."
+
+
+@dataclass(eq=False, kw_only=True)
+class MixedLogit(Logit):
+    """`random` gives terms a distribution. If the data names a customer, it is a panel.
+
+    `coef_` and `sd_` are each distribution's parameters: for a lognormal, those of its log, and for
+    a uniform or triangular, its centre and half its width. `tastes_` describes the coefficients.
+    """
+
+    random: Mapping[str, str] | None = None
+    correlated: bool = False
+    draws: int = 500
+    sampler: Literal["sobol", "halton"] = "sobol"
+
+    def fit(self, data: ChoiceData, bookings: None = None) -> Self:
+        require(bookings is None, NOT_WITH_BOOKINGS)
+        return self._keep(self.estimate(data))
+
+    def _procedure(self, training: Training) -> Model:
+        at_least("draws", self.draws, 2)
+        one_of("sampler", self.sampler, SAMPLERS)
+        one_of("covariance", self.covariance, ("classical", "robust"))
+        require(self.solver == "newton", 'MixedLogit needs solver="newton".')
+        tastes = replace(Tastes.of(self.random, training.encoder), correlated=bool(self.correlated))
+        tastes = replace(
+            tastes, draws=int(self.draws), sampler=self.sampler, seed=training.settings.seed
+        )
+        labeled = training.data.take(training.labeled)
+        likelihood, order = tastes.likelihood(labeled, training.encoder)
+        solution = self._maximise(training, tastes, likelihood)
+        value, mle = solution.at.value, solution.ridge.weight == 0
+        model = training.model(solution, structure=tastes, log_likelihood=value, is_mle=mle)
+        covariance, kind = classical_covariance(solution), "classical" if mle else "posterior"
+        if self.covariance == "robust" or self.cluster:
+            sample = likelihood.sample
+            scores = likelihood.per_request(solution.coef).scores * sample.weight[:, None]
+            clusters = (
+                labeled.groups(self.cluster)[order][sample.requests] if self.cluster else None
+            )
+            if labeled.table.share is not None and clusters is None:
+                scores /= np.sqrt(sample.weight)[:, None]
+            covariance = sandwich_covariance(covariance, scores, clusters)
+            kind = f"clustered by {self.cluster}" if self.cluster else "robust"
+        if not solution.converged:
+            training.note(
+                "The mixed logit did not converge. Make fewer terms random, or set a penalty."
+            )
+        if (
+            abs(
+                moved := _with_draws(likelihood, 2 * tastes.draws)(
+                    solution.coef, False, False
+                ).value
+                - value
+            )
+            > MATTERS
+        ):
+            training.note(
+                f"With twice the {tastes.draws:,} draws the log-likelihood moves by {moved:+.1f}, "
+                "so simulation error matters here. Raise draws until it does not."
+            )
+        model = _described(model.with_covariance(covariance, kind), tastes)
+        return against_mnl(model, training.baseline.at.value) if mle else model
+
+    def _maximise(self, training: Training, tastes: Tastes, likelihood: Likelihood) -> Solution:
+        ridge, start = _beginning(training, tastes)
+        solve = newton_by_evidence if self.penalty == "auto" else newton
+        if tastes.draws > 2 * FIRST_DRAWS:
+            start = newton(_with_draws(likelihood, FIRST_DRAWS), ridge, start, 0.5).coef
+        solution = solve(likelihood, ridge, _upright(start, tastes), 1e-7)
+        if (upright := _upright(solution.coef, tastes)) is not solution.coef:
+            solution = newton(likelihood, solution.ridge, upright, 1e-7)
+        return solution
+
+
+def _beginning(training: Training, tastes: Tastes) -> tuple[Ridge, np.ndarray]:
+    """The ridge, and a start near the MNL. A lognormal's parameters have no units, and no ridge."""
+    mnl, random = training.baseline, list(tastes.family(training.encoder).random)
+    start, scale = mnl.coef.copy(), training.scale.copy()
+    free = np.zeros(len(start), bool) if training.free is None else training.free.copy()
+    for term, distribution in zip(random, tastes.distributions, strict=True):
+        if sign := SIGNS[distribution]:
+            if sign * start[term] <= 0:
+                training.note(
+                    f'"{training.names[term]}" has the other sign in a plain logit than '
+                    f'"{distribution}" allows. A cost needs "-lognormal".'
+                )
+            start[term] = np.log(max(sign * start[term], 0.01 / scale[term]))
+            scale[term], free[term] = 1, True
+    rows, columns = np.array(tastes.entries).T
+    own = scale[random][rows]
+    ridge = Ridge(mnl.ridge.weight, np.r_[scale, own], free=np.pad(free, (0, len(own))), reach=1.0)
+    return ridge, np.r_[start, 0.5 * (rows == columns) / own]
+
+
+def _upright(at: np.ndarray, tastes: Tastes) -> np.ndarray:
+    """With positive spreads. Draws are not quite symmetric, so each sign has an optimum of its
+    own."""
+    terms, columns = len(at) - len(tastes.entries), np.array(tastes.entries)[:, 1]
+    signs = np.where(at[terms:][columns] < 0, -1, 1)
+    return at if (signs > 0).all() else np.r_[at[:terms], at[terms:] * signs]
+
+
+def _with_draws(likelihood: Likelihood, draws: int) -> Likelihood:
+    family: Any = likelihood.design.family
+    family = replace(family, draws=draws, keep_draws=family.keep_draws and draws < family.draws)
+    return Likelihood(replace(likelihood.design, family=family), likelihood.sample)
+
+
+def _described(model: Model, tastes: Tastes) -> Model:
+    table, terms = model.shape_table(), pd.Index(tastes.terms, name="term")
+    correlation, (rows, columns) = np.eye(len(terms)), np.array(tastes.entries).T
+    correlation[rows, columns] = correlation[columns, rows] = np.where(
+        rows == columns, 1, table["coef"]
+    )
+    drawn = pd.DataFrame(
+        tastes.population(model.encoder, model.parameters, 2**12), columns=model.coef.index
+    )[terms]
+    means = pd.Series(tastes.means(model.encoder, model.parameters), model.coef.index)[terms]
+    spread = {
+        "mean": means,
+        "p10": drawn.quantile(0.1),
+        "median": drawn.median(),
+        "p90": drawn.quantile(0.9),
+    }
+    return model.with_details(
+        sd=table["coef"][: len(terms)].set_axis(terms).rename("sd"),
+        sd_std_errors=table["std_error"][: len(terms)].set_axis(terms),
+        correlation=pd.DataFrame(correlation, terms, terms),
+        tastes=pd.DataFrame(spread | {"share above 0": (drawn > 0).mean()}).T,
+    )

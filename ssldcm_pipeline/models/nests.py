@@ -1,0 +1,255 @@
+"""What `nests=` says, and the tree that it makes of a table's rows."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.choices.categories import Categories, label, level_key, level_order
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.encoder import Encoder
+from ssldcm_pipeline.choices.table import Table
+from ssldcm_pipeline.choices.transforms import factor
+from ssldcm_pipeline.errors import InputError, nearest, require
+from ssldcm_pipeline.logit.design import Design
+from ssldcm_pipeline.logit.nested import NONE, Nested
+from ssldcm_pipeline.models.designs import design_for
+
+NestsGiven: TypeAlias = str | Mapping[str, Sequence[Any]]
+MOST_LEVELS = 8
+
+
+@dataclass(frozen=True)
+class Nests:
+    text: str = ""
+    members: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    """Named nests, each with its alternatives. There are these or `text`."""
+    order: tuple[str, ...] = ()
+    """The values that windows slide over."""
+    fixed: tuple[str, ...] = ()
+    """The λ that stay at 1."""
+
+    def __post_init__(self) -> None:  # JSON gives lists
+        vars(self).update(
+            members=tuple((n, tuple(a)) for n, a in self.members),
+            order=tuple(self.order),
+            fixed=tuple(self.fixed),
+        )
+
+    @classmethod
+    def parse(cls, given: NestsGiven) -> "Nests":
+        if isinstance(given, str) and given.strip():
+            nests = cls(given)
+            for expression in nests.expressions:
+                factor(expression)
+            return nests
+        require(
+            isinstance(given, Mapping)
+            and given
+            and all(isinstance(v, list | tuple | set) for v in given.values()),
+            f'nests is {given!r}. Give a column, as in "stops", or lists of alternatives, as in '
+            f'{{"rail": ["train", "metro"]}}.',
+        )
+        assert isinstance(given, Mapping)
+        return cls(
+            members=tuple((str(n), tuple(sorted(set(map(label, own))))) for n, own in given.items())
+        )
+
+    @classmethod
+    def of(cls, given: NestsGiven, table: Table) -> "Nests":
+        nests = cls.parse(given)
+        for expressions, width in nests.dimensions:
+            if width > 1:
+                nests = replace(
+                    nests,
+                    order=tuple(
+                        sorted({*nests.order, *_levels(table, expressions[0])[1]}, key=level_order)
+                    ),
+                )
+        known = _levels(table, _alternative(table))[1] if nests.members else []
+        for name, own in nests.members:
+            for stranger in (a for a in own if level_key(a) not in map(level_key, known)):
+                raise InputError(
+                    f'The nest "{name}" has "{stranger}", which is not an alternative. '
+                    f"{nearest(stranger, known)}"
+                )
+        return nests
+
+    @property
+    def dimensions(self) -> list[tuple[list[str], int]]:
+        """What is crossed: for each, its levels from the outermost, and the width of its
+        windows."""
+        found = []
+        for part in _split(self.text, "+"):
+            window = re.fullmatch(r"window\((.+),\s*([1-9]\d?)\s*\)", part)
+            levels = [window[1].strip()] if window else _split(part, "/")
+            require(
+                len(levels) <= MOST_LEVELS
+                and not any(level.startswith("window(") for level in levels),
+                f'The nests "{part}" cannot be read. A window stands alone, as in "window(period, '
+                f'2)", and there can be {MOST_LEVELS} levels.',
+            )
+            found.append(
+                (
+                    [f"`{n}`" if re.fullmatch(r"[\w ]+", n) else n for n in levels],
+                    int(window[2]) if window else 1,
+                )
+            )
+        return found
+
+    @property
+    def expressions(self) -> list[str]:
+        return [expression for levels, _ in self.dimensions for expression in levels]
+
+    @property
+    def lambdas(self) -> list[str]:
+        return [name for name, _ in self.members] or list(
+            dict.fromkeys(factor(e).name for e in self.expressions)
+        )
+
+    @property
+    def homes(self) -> dict[str, list[str]]:
+        """The named nests of each alternative."""
+        found: dict[str, list[str]] = {}
+        for name, own in self.members:
+            for alternative in own:
+                found.setdefault(
+                    next((a for a in found if level_key(a) == level_key(alternative)), alternative),
+                    [],
+                ).append(name)
+        return found
+
+    @property
+    def names(self) -> list[str]:
+        """Of the parameters that follow the terms'."""
+        shares = [
+            f"allocation[{a}, {name}]" for a, homes in self.homes.items() for name in homes[:-1]
+        ]
+        return [f"lambda[{name}]" for name in self.lambdas if name not in self.fixed] + shares
+
+    def natural(self, shape: np.ndarray) -> pd.Series:
+        """Every λ and estimated allocation, from the parameters."""
+        given = dict(zip(self.names, shape, strict=True))
+        values = {
+            f"lambda[{name}]": np.exp(given.get(f"lambda[{name}]", 0)) for name in self.lambdas
+        }
+        for alternative, homes in self.homes.items():
+            names = [f"allocation[{alternative}, {name}]" for name in homes]
+            logits = np.array([given.get(name, 0) for name in names])
+            values |= (
+                dict(zip(names, np.exp(logits - np.logaddexp.reduce(logits)), strict=True))
+                if homes[1:]
+                else {}
+            )
+        return pd.Series(values)
+
+    def design(self, data: ChoiceData, encoder: Encoder) -> Design:
+        plain, table = design_for(data, encoder), data.table
+
+        def build() -> Design:
+            family, codes = self.tree(table)
+            blocks = []
+            for block, (first, last) in zip(plain.blocks, table.blocks, strict=True):
+                own = codes[:, table.offsets[first] : table.offsets[last]]
+                ends = table.offsets[first + 1 : last + 1] - table.offsets[first]
+                own = np.insert(own, ends, NONE, axis=1) if block.outside else own
+                blocks.append(replace(block, codes=np.ascontiguousarray(own, np.int32)))
+            return replace(plain, blocks=blocks, family=family)
+
+        return table.keep("nested design", (encoder, self), build, most=2)
+
+    def tree(self, table: Table) -> tuple[Nested, np.ndarray]:
+        """The family, and the memberships of the table's rows."""
+        return self._named_tree(table) if self.members else self._column_tree(table)
+
+    def _place(self, name: str) -> int:
+        return self.names.index(name) if name in self.names else NONE
+
+    def _named_tree(self, table: Table) -> tuple[Nested, np.ndarray]:
+        (rows, levels), homes = _levels(table, _alternative(table)), self.homes
+        layers = np.full((max(map(len, homes.values())), len(levels)), NONE, np.int32)
+        nest_of, shared = list[int](), []
+        for alternative, own in homes.items():
+            members = len(nest_of) + np.arange(len(own))
+            nest_of += map(self.lambdas.index, own)
+            layers[: len(own), [level_key(v) == level_key(alternative) for v in levels]] = members[
+                :, None
+            ]
+            if own[1:]:
+                shared.append(
+                    (
+                        members,
+                        np.array(
+                            [self._place(f"allocation[{alternative}, {n}]") for n in own[:-1]]
+                        ),
+                    )
+                )
+        which = np.array([self._place(f"lambda[{name}]") for name in self.lambdas])
+        family = Nested(
+            np.array(nest_of),
+            np.zeros(len(nest_of)),
+            np.full(len(which), NONE),
+            which,
+            tuple(shared),
+        )
+        return family, layers[:, rows]
+
+    def _column_tree(self, table: Table) -> tuple[Nested, np.ndarray]:
+        """Each nest is its own membership, and a row is divided equally among those that it has."""
+        parent, which, share, layers = list[int](), list[int](), list[float](), []
+        for expressions, width in self.dimensions:
+            nest = np.full(table.offsets[-1], NONE, np.int64)
+            for expression in expressions:
+                rows, levels = _levels(table, expression)
+                if width > 1:
+                    order = list(
+                        dict.fromkeys(
+                            map(level_key, sorted([*self.order, *levels], key=level_order))
+                        )
+                    )
+                    own, above = (
+                        np.array([order.index(level_key(v)) for v in levels])[rows],
+                        np.full(len(order) + width - 1, NONE),
+                    )
+                else:
+                    own, seen = pd.factorize((nest + 1) * len(levels) + rows)
+                    above = seen // len(levels) - 1
+                nest = own + len(parent)
+                parent += above.tolist()
+                which += [self._place(f"lambda[{factor(expression).name}]")] * len(above)
+                share += [1 / width / len(self.dimensions)] * len(above)
+            layers += [(nest + shift).astype(np.int32) for shift in range(width)]
+        return Nested(
+            np.arange(len(parent)), np.log(share), np.array(parent), np.array(which)
+        ), np.array(layers)
+
+
+def _split(text: str, sign: str) -> list[str]:
+    """At each `sign` that is outside brackets and quotes."""
+    parts, depth = [""], 0
+    for token in re.findall(r"""`[^`]*`|'[^']*'|"[^"]*"|.""", text):
+        depth += (token == "(") - (token == ")")
+        parts[-1:] = [parts[-1], ""] if token == sign and not depth else [parts[-1] + token]
+    return [part.strip() for part in parts] if text else []
+
+
+def _alternative(table: Table) -> str:
+    require(
+        table.roles.alternative,
+        "These nests list alternatives, so name their column with alternative=.",
+    )
+    return f"`{table.roles.alternative}`"
+
+
+def _levels(table: Table, expression: str) -> tuple[np.ndarray, list[str]]:
+    """Each row's place among an expression's values, and those values."""
+
+    def build() -> tuple[np.ndarray, list[str]]:
+        parts: list[Categories] = [stretch.categories(expression) for stretch in table.stretches()]
+        levels = list({level_key(text): text for part in parts for text in part.labels}.values())
+        return np.concatenate([part.positions(levels).astype(np.int32) for part in parts]), levels
+
+    return table.keep("levels", expression, build, most=MOST_LEVELS)
