@@ -21,10 +21,10 @@ constraints:
 	$(BIN)/python -m pip install --quiet -e ".[dev]"
 	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt
 
-# xlogit and larch, for benchmarks/peers.py.
+# xlogit, larch and TorchDCM, for benchmarks/peers.py.
 peers:
 	$(PYTHON) -m venv .peers
-	.peers/bin/python -m pip install --quiet xlogit larch pyarrow
+	.peers/bin/python -m pip install --quiet xlogit larch torchdcm pyarrow
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("ssldcm needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -1,8 +1,10 @@
-"""Demand from matched bookings: the gap that they close, the intervals' coverage, and the speed."""
+"""Demand from matched bookings: the gap that they close, the intervals' coverage, the advice, and
+the speed."""
 
 import argparse
 import time
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -28,11 +30,13 @@ def gaps(splits: int) -> None:
         data = dcm.ChoiceData.from_long(
             source.table, "request", "chosen", outside_option=source.outside
         )
-        scores = pd.DataFrame([one_split(source, data, match, seed) for seed in range(splits)])
-        print(f"{source.name}, on {name}: {gains.summary(scores)}", flush=True)
+        scores = [one_split(source, data, match, seed) for seed in range(splits)]
+        print(f"{source.name}, on {name}: {gains.summary(scores, source)}", flush=True)
 
 
-def one_split(source: public.DataSet, data: dcm.ChoiceData, match: list[str], seed: int) -> dict:
+def one_split(
+    source: public.DataSet, data: dcm.ChoiceData, match: list[str], seed: int
+) -> pd.DataFrame:
     test, full, hidden = gains.split(source, data, np.random.default_rng(seed))
     sold = source.table[source.table["chosen"] == 1]
 
@@ -48,7 +52,9 @@ def one_split(source: public.DataSet, data: dcm.ChoiceData, match: list[str], se
         "10% of the labels": matched(hidden),
         "none": matched(np.ones(len(full), bool)),
     }
-    return {name: model.score(test) for name, model in fits.items()}
+    return pd.DataFrame(
+        {name: gains.by_customer(model, source, test) for name, model in fits.items()}
+    )
 
 
 def planted(seed: int, case: str) -> dcm.BookingsLogit:
@@ -86,6 +92,31 @@ def coverage(draws: int) -> None:
         )
 
 
+def prices(draws: int) -> None:
+    """Prices advised from unlinked bookings, judged under the true model."""
+    earned, covered = [], []
+    for seed in range(draws):
+        log = synthetic.searches(seed).assign(cost=lambda t: 200 + 20 * t["stops"])
+        data = dcm.ChoiceData.from_long(log, "search", outside_option=True)
+        model = dcm.BookingsLogit(synthetic.DEMAND).fit(data, log.loc[log["bought"] == 1, MATCH])
+        truth = model.around(replace(model.model_, coef=synthetic.DEMAND_TRUTH))
+        advised, best = (each.best_prices(data, "price", "cost") for each in (model, truth))
+        moved = dcm.ChoiceData.from_long(log.assign(price=advised), "search")
+        gain = truth.revenue(moved, "price", "cost").sum() - best.attrs["today"]
+        earned.append(gain / best.attrs["gain"])
+        covered.append(advised.attrs["low"] < gain < advised.attrs["high"])
+    print(
+        f"Of the best gain: mean {np.mean(earned):.1%}, least {min(earned):.1%}; covered "
+        f"{np.mean(covered):.0%}"
+    )
+    log = synthetic.searches(0, markets=167).assign(cost=200)
+    data = dcm.ChoiceData.from_long(log, "search", "bought", outside_option=True)
+    for formula in (synthetic.DEMAND, "log(price) + stops + delay"):
+        model, start = dcm.Logit(formula).fit(data), time.perf_counter()
+        model.best_prices(data, "price", "cost")
+        print(f"{len(data):,} requests, {formula}: {time.perf_counter() - start:.1f} s")
+
+
 def speed(repeats: int) -> None:
     for markets in (417, 4170):
         log, times = synthetic.searches(0, markets), {}
@@ -102,7 +133,12 @@ def speed(repeats: int) -> None:
 
 
 def main() -> None:
-    parts = {"gaps": (gaps, 20), "coverage": (coverage, 500), "speed": (speed, 3)}
+    parts = {
+        "gaps": (gaps, 20),
+        "coverage": (coverage, 500),
+        "speed": (speed, 3),
+        "prices": (prices, 20),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--repeats", type=int)

@@ -6,14 +6,15 @@ simulated by unlinking the other training choices from their requests.
 
 import argparse
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import ssldcm_pipeline as dcm
 from benchmarks import public
+from ssldcm_pipeline.report.comparison import ratio
 
 TEST_SHARE, LABEL_SHARE = 0.3, 0.1
 FLOOR, CEILING = "Baseline", "All labels"
@@ -32,7 +33,7 @@ def split(
     return data.subset(in_test), full, random.permutation(len(full)) >= LABEL_SHARE * len(full)
 
 
-def one_split(source: public.DataSet, data: dcm.ChoiceData, seed: int) -> dict[str, float]:
+def one_split(source: public.DataSet, data: dcm.ChoiceData, seed: int) -> pd.DataFrame:
     random, formula = np.random.default_rng(seed), source.formula
     test, full, hidden = split(source, data, random)
     scarce, booked = (
@@ -60,21 +61,24 @@ def one_split(source: public.DataSet, data: dcm.ChoiceData, seed: int) -> dict[s
             fits[f"CL, {kind}"] = dcm.ClusterLabel(formula, pseudo_labels=kind, **segments).fit(
                 scarce
             )
-    return {name: model.score(test) for name, model in fits.items()}
+    return pd.DataFrame({name: by_customer(model, source, test) for name, model in fits.items()})
 
 
-def summary(scores: pd.DataFrame) -> dict[str, str]:
-    """Paired 95% intervals, with Nadeau and Bengio's correction for overlapping splits."""
-    gains, count = scores.sub(scores[FLOOR], axis=0), len(scores)
-    spread = gains.std() * np.sqrt(1 / count + TEST_SHARE / (1 - TEST_SHARE))
-    share, margin = (
-        x / gains[CEILING].mean() for x in (gains.mean(), stats.t.ppf(0.975, count - 1) * spread)
-    )
-    return {
-        name: f"{mean:.3f}"
-        + ("" if name in (FLOOR, CEILING) else f": {share[name]:.0%} ± {100 * margin[name]:.0f}")
-        for name, mean in scores.mean().items()
-    }
+def by_customer(model: Any, source: public.DataSet, test: dcm.ChoiceData) -> pd.Series:
+    """Each held-out customer's log-likelihood."""
+    customer = source.table.groupby("request")[source.customer].first()[test.request_ids]
+    return pd.Series(model.model_.log_likelihoods(test)).groupby(customer.to_numpy()).sum()
+
+
+def summary(splits: list[pd.DataFrame], source: public.DataSet) -> dict[str, str]:
+    """Each customer's mean over the splits that held them out is one unit of the comparison."""
+    scores = pd.concat(splits).groupby(level=0).mean().rename_axis("unit")
+    gains, requests = scores.sub(scores[FLOOR], axis=0), source.table["request"].nunique()
+    found = {name: f"{scores[name].sum() / requests:.3f}" for name in (FLOOR, CEILING)}
+    for name in scores.columns.drop([FLOOR, CEILING]):
+        share = ratio(gains[name], gains[CEILING])
+        found[name] = "{:.0%} ({:.0%} to {:.0%})".format(*share) if share else "no gap"
+    return found
 
 
 def main() -> None:
@@ -84,8 +88,8 @@ def main() -> None:
     warnings.simplefilter("ignore", dcm.ModelWarning)
     for source in (load() for load in public.ALL):
         data = dcm.ChoiceData.from_long(source.table, "request", "chosen")
-        scores = pd.DataFrame([one_split(source, data, seed) for seed in range(splits)])
-        columns[f"{source.name} ({len(data):,})"] = summary(scores)
+        scores = [one_split(source, data, seed) for seed in range(splits)]
+        columns[f"{source.name} ({len(data):,})"] = summary(scores, source)
     print(pd.DataFrame(columns).fillna("").to_string())
 
 

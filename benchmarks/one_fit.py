@@ -62,6 +62,21 @@ def larch(table: pd.DataFrame, terms: list[str]) -> tuple:
     return result.loglike, model.pvals[order], np.asarray(model.pstderr)[order]
 
 
+def torchdcm(table: pd.DataFrame, terms: list[str]) -> tuple:
+    """Its nests cannot share a λ, so it fits one for each."""
+    from torchdcm import Beta, ChoiceDataset, NestedLogit, UtilitySpec
+
+    table, spec = table.astype({"alternative": str}), UtilitySpec()
+    data = ChoiceDataset.from_long(
+        table, obs_id="request", alt_id="alternative", choice="chosen", variables=terms
+    )
+    for name in table["alternative"].unique():
+        spec.utility(name, sum((Beta(t) * t for t in terms[1:]), Beta(terms[0]) * terms[0]))
+    nests = {f"n{n}": list(own.unique()) for n, own in table.groupby("nest")["alternative"]}
+    result = NestedLogit(spec, nests).fit(data)
+    return result.loglike, result.values[: len(terms)], result.bse[: len(terms)]
+
+
 def resident() -> int:
     return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
 

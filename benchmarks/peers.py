@@ -48,7 +48,7 @@ CASES = {
     "synthetic": (lambda: synthetic.choices(11_000, 180, 12), "xlogit", "larch"),
     "hotels": (lambda: ragged(public.hotels(), HOTEL), "xlogit", "larch"),
     "canada": (lambda: ragged(canada := public.mode_canada(), canada.formula), "xlogit", "larch"),
-    "nested": (lambda: synthetic.nested_choices(11_000, 180, 12, 6, 0.6), "larch"),
+    "nested": (lambda: synthetic.nested_choices(11_000, 180, 12, 6, 0.6), "larch", "torchdcm"),
     "mixed": (electricity, "xlogit"),
 }
 

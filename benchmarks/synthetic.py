@@ -85,3 +85,17 @@ def searches(
         "bought": 1 * (pick == np.arange(flights)),
     }
     return pd.DataFrame({n: np.broadcast_to(v, price.shape).ravel() for n, v in columns.items()})
+
+
+def priced_to_demand(seed: int, markets: int = 40, per_market: int = 40) -> pd.DataFrame:
+    """Four products a market, each priced up for an appeal that is not in the table, and for
+    `fuel`. The utility is 3 - price + quality / 2 + appeal."""
+    random = np.random.default_rng(seed)
+    fuel, appeal, quality = random.normal(size=(3, markets, 4)).repeat(per_market, axis=1)
+    price = 5 + 0.7 * fuel + 0.8 * appeal
+    felt = 3 - price + quality / 2 + appeal + random.gumbel(size=price.shape)
+    booked = felt == np.maximum(felt.max(axis=1), random.gumbel(size=len(felt)))[:, None]
+    search, offer = np.divmod(np.arange(price.size), 4)
+    columns = {"price": price, "quality": quality, "fuel": fuel, "booked": 1 * booked}
+    table = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    return table.assign(search=search, offer=offer, product=search // per_market * 4 + offer)

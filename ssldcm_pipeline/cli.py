@@ -241,13 +241,54 @@ def init(data: Path, out: Path, bookings: Path | None, **reading: Any) -> None:
 @_reading_options
 def predict(model: Path, data: Path, out: Path, **reading: Any) -> None:
     """Give each row of a file its probability and rank, in the file's order."""
-    from ssldcm_pipeline.estimators.registry import load
-    from ssldcm_pipeline.storage.writing import replacing, write_csv
+    from ssldcm_pipeline.models.files import load
     from ssldcm_pipeline.studies.predicting import predict_file
 
-    if out.exists() and any(path.exists() and out.samefile(path) for path in (model, data)):
+    _refuse_to_overwrite(out, model, data)
+    table, notes = predict_file(load(model), data, _given(reading))
+    _write(table, out, notes)
+    click.echo(f"Wrote {len(table):,} predictions to {out}")
+
+
+@main.command()
+@click.argument("model", type=PATH, metavar="MODEL.json")
+@click.argument("data", type=PATH)
+@click.option("--out", type=PATH, required=True, metavar="FILE", help="CSV, or .parquet.")
+@click.option("--price", metavar="COLUMN", help="The study's, by default.")
+@click.option("--cost", metavar="COLUMN", help="Each offer's cost.")
+@click.option("--own", metavar="COLUMN", help="Flags your offers; the rest are rivals'.")
+@click.option("--by", metavar="COLUMN", help="Offers with one value share one relative change.")
+@click.option(
+    "--max-change",
+    type=click.FloatRange(0),
+    default=0.2,
+    show_default=True,
+    help="0 lifts the bound.",
+)
+@click.option(
+    "--purchase-share", type=float, help="For a model of buyers: the share assumed to buy."
+)
+@_reading_options
+def prices(model: Path, data: Path, out: Path, **options: Any) -> None:
+    """Give each row of a file of offers the price that earns most."""
+    from ssldcm_pipeline.models.files import load
+    from ssldcm_pipeline.studies.predicting import price_file
+
+    _refuse_to_overwrite(out, model, data)
+    reading = {name: options.pop(name) for name in (f[2:].replace("-", "_") for f in _READING)}
+    table, notes, advice = price_file(load(model), data, _given(reading), options)
+    _write(table, out, notes + advice.notes)
+    click.echo(f"{advice} Wrote {len(table):,} prices to {out}")
+
+
+def _refuse_to_overwrite(out: Path, *inputs: Path) -> None:
+    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
         raise InputError(f"{out} is an input. Name another file with --out.")
-    table, notes = predict_file(load(model).model_, data, _given(reading))
+
+
+def _write(table: Any, out: Path, notes: Sequence[str]) -> None:
+    from ssldcm_pipeline.storage.writing import replacing, write_csv
+
     if out.suffix.lower() == ".parquet":
         with replacing(out) as draft:
             table.to_parquet(draft, index=False)
@@ -255,7 +296,6 @@ def predict(model: Path, data: Path, out: Path, **reading: Any) -> None:
         write_csv(out, table, float_format=None)
     for note in notes:
         click.echo(f"Warning: {_printable(note)}", err=True)
-    click.echo(f"Wrote {len(table):,} predictions to {out}")
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:

@@ -15,8 +15,8 @@ PACKAGE = ROOT / "ssldcm_pipeline"
 LAYERS = {
     "": "errors storage reading logit choices models decisions estimators studies report "
     "assets cli",
-    "studies": "settings results ingest run protocols domains study starter tables final_model "
-    "steps record predicting watching",
+    "studies": "settings results ingest run protocols domains study starter tables "
+    "final_model decisions steps record predicting watching",
 }
 """From the bottom up."""
 FILES = {

@@ -17,7 +17,7 @@ from ssldcm_pipeline.choices.wide import to_long
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.logit.family import PARTIAL
 from ssldcm_pipeline.reading.names import LINE
-from ssldcm_pipeline.reading.rows import FILE, POSITION
+from ssldcm_pipeline.reading.rows import FILE, POSITION, FrameRows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -194,6 +194,43 @@ class ChoiceData:
         table = self.table.changed(outside=False, none_rank=0 * self.table.none_rank)
         involved = (self.left > 0) | (self.table.none_rank[self.requests] > 0)
         return replace(self, table=table).hide_labels(involved)
+
+    def in_memory(self, columns: Sequence[str] = ()) -> "ChoiceData":
+        """A table in memory of just this view's requests and labels, with all columns or some."""
+        source, places = self.table, self.table_rows()
+        kept = [source.rows.find(name, as_text=True) for name in columns] or source.rows.columns
+        kept = list(dict.fromkeys([*kept, *filter(None, vars(source.roles).values())]))
+        frame = pd.DataFrame({name: self.column(name) for name in kept})
+        # Parquet's dictionaries arrive as categoricals, which would read as the user's choice.
+        undeclared = [
+            n for n in kept if frame[n].dtype == "category" and not source.rows.is_categorical(n)
+        ]
+        table = source.changed(
+            rows=FrameRows(
+                source.rows.source,
+                source.rows.problems,
+                frame.astype(dict.fromkeys(undeclared, str)),
+            ),
+            ids=self.request_ids,
+            offsets=self.offsets,
+            rank=source.rank[places],
+            share=None if source.share is None else source.share[places],
+            none_rank=source.none_rank[self.requests],
+            depth=self.depth,
+            weight=self.weight,
+        )
+        return ChoiceData(table, np.arange(len(self)), self.depth, self.notes)
+
+    def thinned(self, most_rows: int) -> "ChoiceData":
+        """A seeded random part of the requests, with about this many rows."""
+        share = most_rows / self.n_rows
+        if share >= 1:
+            return self
+        return self.take(
+            np.sort(
+                np.random.default_rng(0).choice(len(self), max(int(share * len(self)), 1), False)
+            )
+        )
 
     def take(self, places: np.ndarray) -> "ChoiceData":
         copy = None if self.copy is None else self.copy[places]

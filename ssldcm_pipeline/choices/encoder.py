@@ -1,7 +1,7 @@
 """The encoder: what a formula's columns are for given data, and their values on any data."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -29,6 +29,7 @@ class Encoder:
     products: tuple[Product, ...]
     levels: tuple[tuple[str, tuple[str, ...]], ...]
     """Each categorical factor with its levels, the reference first."""
+    controls: tuple["Control", ...] = ()
 
     @classmethod
     def learn(
@@ -83,11 +84,25 @@ class Encoder:
     def outside(self) -> bool:
         return () in self.products
 
-    def matrix(self, stretch: Stretch) -> np.ndarray:
-        """The values on these rows, terms by rows."""
-        levels, values = dict(self.levels), {}
-        for expression in dict.fromkeys(f for parts in self.products for f, _ in parts):
-            values[expression] = _encode(stretch, expression, levels.get(expression))
+    @property
+    def factors(self) -> list[str]:
+        return list(dict.fromkeys(f for parts in self.products for f, _ in parts))
+
+    def with_controls(self, controls: Sequence["Control"]) -> "Encoder":
+        names = tuple(control.name for control in controls)
+        products = tuple(((f"`{name}`", None),) for name in names)
+        return Encoder(self.names + names, self.products + products, self.levels, tuple(controls))
+
+    def encode(self, stretch: Stretch, expression: str) -> np.ndarray:
+        for control in self.controls:
+            if expression == f"`{control.name}`" and control.name not in stretch.rows.columns:
+                return control.residuals(stretch)
+        return _encode(stretch, expression, dict(self.levels).get(expression))
+
+    def matrix(self, stretch: Stretch, known: Mapping[str, np.ndarray] = {}) -> np.ndarray:
+        """The values on these rows, terms by rows. Some factors may be `known` already."""
+        levels = dict(self.levels)
+        values = {f: known[f] if f in known else self.encode(stretch, f) for f in self.factors}
         matrix = np.empty((len(self.names), stretch.size))
         for row, parts in zip(matrix, self.products, strict=True):
             if not parts:
@@ -111,11 +126,15 @@ class Encoder:
     def select(self, terms: Iterable[int]) -> "Encoder":
         terms = list(terms)
         names = tuple(self.names[term] for term in terms)
-        return Encoder(names, tuple(self.products[term] for term in terms), self.levels)
+        return Encoder(
+            names, tuple(self.products[term] for term in terms), self.levels, self.controls
+        )
 
     def to_json(self) -> dict[str, Any]:
         terms = {n: [list(p) for p in ps] for n, ps in zip(self.names, self.products, strict=True)}
-        return {"terms": terms, "levels": {name: list(values) for name, values in self.levels}}
+        controls = [[c.column, c.first_stage.to_json(), c.coef] for c in self.controls]
+        levels = {name: list(values) for name, values in self.levels}
+        return {"terms": terms, "levels": levels} | ({"controls": controls} if controls else {})
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Encoder":
@@ -125,7 +144,30 @@ class Encoder:
             if level is not None:
                 stored["levels"][expression].index(level)
         levels = tuple((name, tuple(values)) for name, values in stored["levels"].items())
-        return cls(tuple(stored["terms"]), products, levels)
+        controls = (
+            Control(c, cls.from_json(e), tuple(b)) for c, e, b in stored.get("controls", [])
+        )
+        return cls(tuple(stored["terms"]), products, levels, tuple(controls))
+
+
+@dataclass(frozen=True)
+class Control:
+    """The part of a column that its instruments and the other terms leave unexplained.
+
+    A table that has a column of this name keeps it, which holds it fixed when prices change.
+    """
+
+    column: str
+    first_stage: Encoder
+    coef: tuple[float, ...]
+
+    @property
+    def name(self) -> str:
+        return f"residual({self.column})"
+
+    def residuals(self, stretch: Stretch) -> np.ndarray:
+        explained = np.einsum("t,tr->r", self.coef, self.first_stage.matrix(stretch))
+        return stretch.numbers(f"`{self.column}`") - explained
 
 
 def _identity(expressions: Iterable[str], same_gaps: bool) -> frozenset[str]:

@@ -38,6 +38,8 @@ class Table:
     rank: np.ndarray = field(init=False)
     none_rank: np.ndarray = field(init=False)
     """Per request: what `rank` would hold on a row for buying nothing."""
+    ranges: list[dict[str, tuple[float, float]]] = field(init=False, default_factory=list)
+    """By block, of the numeric columns that a design was made from."""
     share: np.ndarray | None = field(init=False, default=None)
     """With counts: each row's share of its request's choosers, whose number is in `weight`."""
     depth: np.ndarray = field(init=False)
@@ -88,7 +90,7 @@ class Table:
         """A copy with other labels or rows, which keeps nothing that was built from these."""
         table = copy(self)
         vars(table).pop("blocks", None)
-        vars(table).update(fields)
+        vars(table).update(fields, ranges=[])
         return table
 
     @cached_property

@@ -136,8 +136,10 @@ class Stretch:
     """Where each request starts in `rows`, and where the last ends."""
     plain_gaps: bool = False
     """Read gap(x) as x, which differs only by a constant within each request."""
-    shift: Mapping[str, float] = field(default_factory=dict)
+    shift: Mapping[str, float | np.ndarray] = field(default_factory=dict)
     """Amounts to add to columns, for derivatives."""
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """Of each numeric column that has been read."""
     _known: dict[str, Value] = field(default_factory=dict)
 
     @cached_property
@@ -235,7 +237,9 @@ class Stretch:
             series = series.infer_objects()
         if pd.api.types.is_numeric_dtype(series):
             numbers = series.to_numpy(float, na_value=np.nan)
-            self._require(np.isfinite(numbers), missing)
+            self.ranges[column] = float(numbers.min()), float(numbers.max())
+            if not np.isfinite(self.ranges[column]).all():
+                self._require(np.isfinite(numbers), missing)
             return numbers + self.shift[column] if column in self.shift else numbers
         categories = Categories.of(series)
         self._require(categories.codes >= 0, missing)

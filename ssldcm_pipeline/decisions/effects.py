@@ -16,7 +16,7 @@ STEP = 1e-5
 """The relative step of the central differences, which follow any transform or mixture."""
 
 
-def _groups(data: ChoiceData, by: str | None) -> pd.Categorical:
+def groups_of(data: ChoiceData, by: str | None) -> pd.Categorical:
     by = by or table_of(data).roles.alternative
     if by is None:
         raise InputError('Name the column whose values get a share, as in by="carrier".')
@@ -28,7 +28,7 @@ def _groups(data: ChoiceData, by: str | None) -> pd.Categorical:
 
 
 def shares(model: Model, data: ChoiceData, by: str | None) -> pd.Series:
-    groups = _groups(data, by)
+    groups = groups_of(data, by)
     demand = model.probabilities(data) * np.repeat(data.weight, data.sizes)
     totals = np.bincount(groups.codes, demand) / data.weight.sum()
     found = pd.Series(totals, groups.categories, name="share")
@@ -44,7 +44,7 @@ def what_if(
     by: str | None,
 ) -> pd.DataFrame:
     """A request that loses all of its offers buys nothing, even with no outside option."""
-    changed = change(data.to_frame())
+    changed = change(held_frame(model, data))
     if not isinstance(changed, pd.DataFrame):
         raise InputError("The change must return the DataFrame, as `frame.assign(...)` does.")
     scenario = scenario_of(data, changed)
@@ -56,7 +56,7 @@ def what_if(
 
 
 def elasticities(model: Model, data: ChoiceData, column: str, by: str | None) -> pd.DataFrame:
-    groups, frame = _groups(data, by), data.to_frame()
+    groups, frame = groups_of(data, by), held_frame(model, data)
     column = data.table.rows.find(column)
     if not model.encoder.terms_with(column) or pd.to_numeric(frame[column], "coerce").isna().any():
         raise InputError(f'"{column}" has no elasticity. Name a numeric column of the formula.')
@@ -68,6 +68,17 @@ def elasticities(model: Model, data: ChoiceData, column: str, by: str | None) ->
     slopes = {g: (demand(g, STEP) - demand(g, -STEP)) / (2 * STEP) for g in groups.categories}
     table = pd.DataFrame(slopes).div(shares(model, data, by), axis=0)
     return table.rename_axis(columns=f"{column} of")
+
+
+def held_frame(model: Model, data: ChoiceData) -> pd.DataFrame:
+    """The rows, with what was unexplained in today's prices, which a change must not move."""
+    frame = data.to_frame()
+    for control in model.encoder.controls:
+        whole = np.concatenate(
+            [model.encoder.encode(s, f"`{control.name}`") for s in data.table.stretches()]
+        )
+        frame[control.name] = whole[data.table_rows()]
+    return frame
 
 
 def scenario_of(data: ChoiceData, frame: pd.DataFrame) -> ChoiceData:

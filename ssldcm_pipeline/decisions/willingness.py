@@ -21,7 +21,7 @@ def willingness_to_pay(
     level: float,
 ) -> pd.DataFrame:
     """Intervals are percentiles of the bootstrap if there is one, and otherwise Fieller's."""
-    money = _marginal(model, price, data)
+    money = marginal(model, price, data)
     if attributes is None:
         priced = model.encoder.terms_with(price)
         chosen = [
@@ -29,10 +29,11 @@ def willingness_to_pay(
             for t in range(len(money))
             if t not in priced and not money[t] and model.encoder.products[t]
         ]
+        chosen = [t for t in chosen if t < len(money) - len(model.encoder.controls)]
         attributes, goods = list(model.coef.index[chosen]), np.eye(len(money))[chosen]
     else:
         attributes = [attributes] if isinstance(attributes, str) else attributes
-        goods = np.array([_marginal(model, name, data) for name in attributes])
+        goods = np.array([marginal(model, name, data) for name in attributes])
     coef, covariance = model.mean_tastes()
     good, cost = goods @ coef, -money @ coef
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -59,7 +60,7 @@ def willingness_to_pay(
     return pd.DataFrame(columns, pd.Index(attributes, name="term"))
 
 
-def _marginal(model: Model, name: str, data: ChoiceData | None) -> np.ndarray:
+def marginal(model: Model, name: str, data: ChoiceData | None) -> np.ndarray:
     """The weights on the coefficients that give the marginal utility of a column or term."""
     names, terms = list(model.encoder.names), model.encoder.terms_with(name)
     own = name if name in names else find_column(name, names) or f"gap({name})"

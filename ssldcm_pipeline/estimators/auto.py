@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.encoder import Control
 from ssldcm_pipeline.choices.loading import Source
 from ssldcm_pipeline.errors import InputError, Unidentified, at_least, require
 from ssldcm_pipeline.estimators.averaged import Averaged
@@ -56,7 +57,11 @@ class Auto(WithBookings):
         return {n: kinds[m.estimator].around(m) for n, m in self.model_.details["members"].items()}
 
     def estimate(
-        self, data: ChoiceData, bookings: Source | Bookings | Demand | None = None
+        self,
+        data: ChoiceData,
+        bookings: Source | Bookings | Demand | None = None,
+        *,
+        controls: Sequence[Control] = (),
     ) -> Model:
         at_least("folds", self.folds, 2)
         data, table = (data, None) if bookings is None else self.prepared(data, bookings)
@@ -67,7 +72,8 @@ class Auto(WithBookings):
         )
         trial = Trial(sample, validation_folds(sample, self.folds, training.settings.seed))
         shared: dict[str, Any] = {**vars(training.settings), "random_state": training.settings.seed}
-        del shared["seed"], shared["nests"]
+        del shared["seed"], shared["nests"], shared["controls"]
+        shared |= {"instruments": self.instruments} if self.instruments else {}
 
         def logit(labels: ChoiceData) -> Method:
             return partial(_without, Logit(**shared), labels)
@@ -96,11 +102,12 @@ class Auto(WithBookings):
                 self._try_nested_demand(trial, data.subset(~dropped), table, blank)
         [base] = trial.weights
         informed = base in ("bookings", "nested")
-        if not informed and (self.penalty, self.solver) == ("auto", "newton"):
+        if not (informed or self.instruments) and (self.penalty, self.solver) == ("auto", "newton"):
             trial.blend_in(
                 "averaged", lambda out: Averaged(**shared).estimate(usable.hide_labels(out)), AHEAD
             )
-        if self.request_features is not None and len(self.request_features) and usable.n_labeled:
+        segmented = self.request_features is not None and len(self.request_features)
+        if segmented and usable.n_labeled and not self.instruments:
             classes = LatentClass(**shared, request_features=self.request_features)
 
             def with_classes(out: np.ndarray) -> Model:
@@ -110,11 +117,17 @@ class Auto(WithBookings):
 
             trial.blend_in("latent_class", with_classes, SUPPORTED)
 
-        self._try_families(trial, usable, shared | {"solver": "newton"})
+        if not (informed and self.instruments):  # a blend's members must share their first stage
+            self._try_families(trial, usable, shared | {"solver": "newton"})
         for name, member in trial.fits.items():
             for note in member.notes if name in trial.weights or name == "bookings" else ():
                 training.note(note)
         model = trial.blend().with_details(base=base, n_bookings=0.0)
+        lead = trial.fits[next(iter(trial.weights)) if len(trial.weights) == 1 else base]
+        rough = lead.parameter_covariance if model.structure else lead.mean_tastes()[1]
+        model = replace(
+            model, rough_covariance=lead.rough_covariance if np.isnan(rough).any() else rough
+        )
         if booked := trial.fits.get(base if informed else "bookings"):
             kept = {
                 n: v

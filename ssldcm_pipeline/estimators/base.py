@@ -1,28 +1,26 @@
-"""What every estimator is: settings, a procedure that makes a Model, and that model's answers."""
+"""What every estimator is: settings, and a procedure that makes a Model."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from numbers import Real
-from os import PathLike
-from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.choices.data import ChoiceData
-from ssldcm_pipeline.decisions import effects, willingness
-from ssldcm_pipeline.errors import InputError, ModelWarning, at_least, nearest, one_of, require
+from ssldcm_pipeline.choices.encoder import Control
+from ssldcm_pipeline.decisions import assumed
+from ssldcm_pipeline.errors import InputError, at_least, nearest, one_of, require
+from ssldcm_pipeline.estimators.answers import Answers, warn
 from ssldcm_pipeline.estimators.bootstrap import bootstrapped
 from ssldcm_pipeline.estimators.diagnosis import diagnose
+from ssldcm_pipeline.estimators.instruments import two_stages
 from ssldcm_pipeline.estimators.nesting import with_lambdas
 from ssldcm_pipeline.estimators.training import Penalty, Settings, Training
 from ssldcm_pipeline.models import files
-from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.nests import Nests
-from ssldcm_pipeline.models.summary import Summary, summarise
 
 
 class NotFitted(InputError, AttributeError):
@@ -30,7 +28,7 @@ class NotFitted(InputError, AttributeError):
 
 
 @dataclass(eq=False)
-class Estimator:
+class Estimator(Answers):
     """Follows scikit-learn's conventions without importing it, which takes longer than a fit.
 
     `penalty` is a ridge weight on standardised terms, or "auto" to choose it by evidence.
@@ -48,30 +46,6 @@ class Estimator:
     def fit(self, data: ChoiceData) -> Self:
         return self._keep(self.estimate(data))
 
-    def predict_proba(self, data: ChoiceData) -> pd.Series:
-        """Each row's probability of being chosen, in the input's order."""
-        return self.model_.predict_proba(data)
-
-    def predict(self, data: ChoiceData) -> pd.DataFrame:
-        """Each row's probability, its rank from 1, and whether it is the most likely choice."""
-        return self.model_.predict(data)
-
-    def purchase_probability(self, data: ChoiceData) -> pd.Series:
-        """Each request's probability of buying anything, in a model with an outside option."""
-        return self.model_.purchase_probability(data)
-
-    def score(self, data: ChoiceData) -> float:
-        """The mean log-likelihood per labeled request."""
-        return self.model_.score(data)
-
-    @property
-    def std_errors_(self) -> pd.Series:
-        """NaN for a method with no valid formula for them, until `bootstrap` is called."""
-        return self.model_.std_errors
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        return self.model_.conf_int(level)
-
     def bootstrap(
         self,
         data: ChoiceData,
@@ -82,58 +56,14 @@ class Estimator:
         bookings: pd.DataFrame | None = None,
     ) -> Self:
         """Repeat the whole procedure on resampled requests, or `cluster`s, for intervals."""
-        self.model_: Model = bootstrapped(
-            self.model_, self, data, draws, cluster, random_state, bookings
-        )
+        self.model_ = bootstrapped(self.model_, self, data, draws, cluster, random_state, bookings)
         if isinstance(self.model_.structure, Nests):
             self.model_ = with_lambdas(self.model_, lambda note: None)
         return self
 
-    def summary(self) -> Summary:
-        return summarise(self.model_)
-
-    def willingness_to_pay(
-        self,
-        price: str,
-        attributes: Sequence[str] | None = None,
-        *,
-        data: ChoiceData | None = None,
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """The rise in `price` that offsets one more unit of each term or column, with intervals.
-
-        Where a column enters several terms, its marginal utility is averaged over `data`.
-        """
-        return willingness.willingness_to_pay(self.model_, price, attributes, data, level)
-
-    def conditional_means(self, data: ChoiceData) -> pd.DataFrame:
-        """Each customer's mean coefficients, given the choices that `data` has of them."""
-        require(table_of(data) and data.n_labeled, "Conditional means need labeled requests.")
-        labeled, column = data.subset(data.labeled), data.table.roles.customer
-        ids = pd.unique(labeled.column(column, per_request=True)) if column else labeled.request_ids
-        means = self.model_.by_customer(labeled, draws=2**11)[1]
-        return pd.DataFrame(means, pd.Index(ids, name=column), self.coef_.index)
-
-    def shares(self, data: ChoiceData, by: str | None = None) -> pd.Series:
-        """The predicted share of each value of `by`, which defaults to the alternative."""
-        return effects.shares(self.model_, data, by)
-
-    def what_if(
-        self,
-        data: ChoiceData,
-        change: Callable[[pd.DataFrame], pd.DataFrame],
-        by: str | None = None,
-    ) -> pd.DataFrame:
-        """Shares before and after `change`, which edits or removes rows of `data.to_frame()`."""
-        return effects.what_if(self.model_, data, change, by)
-
-    def elasticities(self, data: ChoiceData, column: str, by: str | None = None) -> pd.DataFrame:
-        """The % change in each row's share when `column` rises 1% for the table column's offers."""
-        return effects.elasticities(self.model_, data, column, by)
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the model as versioned JSON, for `load`."""
-        files.save(self.model_, Path(path))
+    def with_purchase_share(self, share: float, data: ChoiceData) -> Self:
+        """A copy with an outside option, set so that this share of `data`'s requests would buy."""
+        return self.around(assumed.with_purchase_share(self.model_, share, data))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -178,10 +108,14 @@ class Estimator:
         estimator.model_ = model
         return estimator
 
-    def estimate(self, data: ChoiceData, bookings: Any = None) -> Model:
+    def estimate(
+        self, data: ChoiceData, bookings: Any = None, *, controls: Sequence[Control] = ()
+    ) -> Model:
         """The procedure. It changes nothing here, and leaves its reservations in the model's
         `notes`, since threads cannot catch warnings safely."""
-        training = self._begin(data)
+        if vars(self).get("instruments") and not controls:
+            return two_stages(self, data, None)
+        training = self._begin(data, controls=controls)
         diagnose(training)
         return self._finish(training, self._procedure(training))
 
@@ -189,7 +123,11 @@ class Estimator:
         raise NotImplementedError
 
     def _begin(
-        self, data: ChoiceData, all_informative: bool = False, nested: bool = True
+        self,
+        data: ChoiceData,
+        all_informative: bool = False,
+        nested: bool = True,
+        controls: Sequence[Control] = (),
     ) -> Training:
         require(
             self.penalty == "auto"
@@ -208,7 +146,14 @@ class Estimator:
             at_least("random_state", self.random_state, 0)
         seed = int(np.random.default_rng(self.random_state).integers(2**31))
         settings = Settings(
-            self.formula, self.penalty, self.solver, self.step_size, self.sampling_rate, seed, nests
+            self.formula,
+            self.penalty,
+            self.solver,
+            self.step_size,
+            self.sampling_rate,
+            seed,
+            nests,
+            controls,
         )
         return Training(data, settings, all_informative)
 
@@ -218,8 +163,7 @@ class Estimator:
 
     def _keep(self, model: Model) -> Self:
         self.model_ = model
-        for note in model.notes:
-            warnings.warn(note, ModelWarning, stacklevel=3)
+        warn(model.notes, 4)
         return self
 
 

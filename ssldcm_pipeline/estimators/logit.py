@@ -7,6 +7,7 @@ import numpy as np
 
 from ssldcm_pipeline.errors import one_of, require
 from ssldcm_pipeline.estimators.base import Estimator
+from ssldcm_pipeline.estimators.instruments import Instruments
 from ssldcm_pipeline.estimators.training import Penalty, Training
 from ssldcm_pipeline.logit.design import Likelihood
 from ssldcm_pipeline.logit.inference import classical_covariance, sandwich_covariance
@@ -20,11 +21,13 @@ class Logit(Estimator):
 
     `covariance` is "classical", which reads weights as counts, or "robust", which reads them as
     sampling weights. `cluster` names a column for clustered errors; by default, the customer.
+    `instruments` gives, for a price that follows demand, columns that move it and nothing else.
     """
 
     penalty: Penalty = 0.0
     covariance: Literal["classical", "robust"] = "classical"
     cluster: str | None = None
+    instruments: Instruments | None = None
 
     def _procedure(self, training: Training) -> Model:
         one_of("covariance", self.covariance, ("classical", "robust"))

@@ -1,16 +1,21 @@
 """One training set, and the two fits that every method is made of: on labels, and pooled."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from typing import Any, Literal
 
 import numpy as np
 
 from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.encoder import Control
+from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.estimators.nesting import identified_nests, with_lambdas
 from ssldcm_pipeline.logit.design import Likelihood, Objective, Sample
 from ssldcm_pipeline.logit.family import NO_TEACHER
+from ssldcm_pipeline.logit.inference import classical_covariance
 from ssldcm_pipeline.logit.newton import (
     ROUGH,
     Ridge,
@@ -23,6 +28,7 @@ from ssldcm_pipeline.logit.sgd import grid_search, sgd
 from ssldcm_pipeline.models.designs import design_for, encoder_for, sample_of
 from ssldcm_pipeline.models.model import Model, null_log_likelihood
 from ssldcm_pipeline.models.nests import Nests, NestsGiven
+from ssldcm_pipeline.reading.names import header_key
 
 Penalty = float | Literal["auto"]
 EXACT = 1e-10
@@ -38,6 +44,7 @@ class Settings:
     sampling_rate: float | None
     seed: int
     nests: NestsGiven | None = None
+    controls: Sequence[Control] = ()
 
 
 class Training:
@@ -48,7 +55,7 @@ class Training:
         self.data, self.settings, self.notes = data, settings, list[str]()
         self._inflation, self.all_informative = 1.0, all_informative
         self.sgd_settings: tuple[float, float] | None = None
-        self.encoder = encoder_for(data, settings.formula)
+        self.encoder = encoder_for(data, settings.formula).with_controls(settings.controls)
         self.design, self.sample = design_for(data, self.encoder), sample_of(data)
         self._plain, self.names = self.design, list(self.encoder.names)
         self.nests: Nests | None = None
@@ -134,7 +141,8 @@ class Training:
             )
         if isinstance(model.structure, Nests):
             model = with_lambdas(model, self.note)
-        fit = model.log_likelihood
+        unknown = vars(self).get("baseline") if model.covariance_kind == "none" else None
+        fit, terms = model.log_likelihood, len(model.coef)
         if fit is None:
             fit = model.score(labeled) * float(labeled.weight.sum()) if len(labeled) else 0.0
         return replace(
@@ -147,7 +155,22 @@ class Training:
             input={role: getattr(roles, role) for role in ("request", "alternative", "available")}
             | {"outside_option": self.data.table.none_name},
             notes=self.notes,
+            ranges=self._ranges(),
+            rough_covariance=model.rough_covariance
+            if unknown is None
+            else classical_covariance(unknown)[:terms, :terms],
         )
+
+    def _ranges(self) -> dict[str, list[float]]:
+        seen = sorted(pair for block in list(self.data.table.ranges) for pair in block.items())
+        ends = {
+            name: [end for _, pair in own for end in pair]
+            for name, own in groupby(seen, lambda pair: pair[0])
+        }
+        used = {header_key(name) for f in self.encoder.factors for name in factor(f).columns}
+        return {
+            name: [min(own), max(own)] for name, own in ends.items() if header_key(name) in used
+        }
 
     @cached_property
     def baseline(self) -> Solution:

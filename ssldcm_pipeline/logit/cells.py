@@ -65,6 +65,25 @@ class Balance(Evaluation):
     scores: Floats
     """By cell."""
     spread: Floats
+    correction: Floats | float = 0.0
+    """What the Jacobian leaves out: Z moves too, which matters where the counts fit badly."""
+
+    @property
+    def curvature(self) -> Floats:
+        return self.information + self.correction
+
+    def after(self, earlier: Evaluation) -> Self:
+        """Once steps are short, a secant update of the correction (Dennis, Gay and Welsch's)."""
+        assert isinstance(earlier, Balance)
+        step, fall = self.coef - earlier.coef, earlier.gradient - self.gradient
+        if step @ self.spread @ step > 0.1 or step @ fall <= 0:
+            return self
+        miss = fall - (self.information + earlier.correction) @ step
+        along = fall / (step @ fall)
+        update = (
+            np.outer(miss, along) + np.outer(along, miss) - miss @ step * np.outer(along, along)
+        )
+        return replace(self, correction=earlier.correction + update)
 
     def gain_over(self, earlier: Evaluation) -> float:
         """No function is maximised, so the equations are integrated along the step."""

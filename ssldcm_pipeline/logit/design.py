@@ -70,6 +70,15 @@ class Evaluation:
     def gain_over(self, earlier: "Evaluation") -> float:
         return self.value - earlier.value
 
+    def after(self, earlier: "Evaluation") -> Self:
+        """This evaluation, with whatever the step from an `earlier` one has taught."""
+        return self
+
+    @property
+    def curvature(self) -> Floats:
+        """What the next step is worked out with."""
+        return self.information
+
     def trusted(self, step: Floats) -> float:
         """How much of a step from here a line search may begin with."""
         return 1.0

@@ -69,7 +69,7 @@ def newton(
     flat_steps = 0
     for iteration in range(most or MAX_ITERATIONS):
         slope = at.gradient / ridge.scale - ridge.weights * ridge.standardised(coef)
-        step = _ascent(ridge.curvature(at.information), ridge, slope)
+        step = _ascent(ridge.curvature(at.curvature), ridge, slope)
         promise = float(slope @ step)
         if not np.isfinite(promise):
             break
@@ -91,7 +91,7 @@ def newton(
                 break
         else:
             return Solution(coef, at, ridge, iteration, promise < 1e-6)
-        coef, at = trial, reached
+        coef, at = trial, reached.after(at)
     return Solution(coef, at, ridge, iteration + 1, False)
 
 

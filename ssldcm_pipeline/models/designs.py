@@ -36,7 +36,8 @@ def design_for(data: ChoiceData, encoder: Encoder, extra: Encoder | None = None)
     table = table_of(data)
 
     def matrix(first: int, last: int) -> np.ndarray:
-        terms = encoder.matrix(table.stretch(first, last))
+        terms = encoder.matrix(stretch := table.stretch(first, last))
+        table.ranges.append(stretch.ranges)
         if extra is None:
             return terms
         return np.vstack([terms, extra.matrix(table.stretch(first, last, plain_gaps=True))])

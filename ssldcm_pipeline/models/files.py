@@ -93,7 +93,8 @@ def _missing_from_version_1(estimator: str, found: dict[str, Any]) -> dict[str, 
     if "informed_terms" in found:
         remarks = [f"Bookings informed: {', '.join(found['informed_terms'])}."]
     is_mle = estimator == "Logit" and found["penalty"] == 0
-    return {"mixture": mixture, "remarks": remarks, "is_mle": is_mle}
+    plain = found["members"][found["base"]].covariance.to_numpy() if "base" in found else None
+    return {"rough_covariance": plain, "mixture": mixture, "remarks": remarks, "is_mle": is_mle}
 
 
 def _plain(value: Any) -> Any:

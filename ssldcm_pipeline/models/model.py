@@ -34,6 +34,10 @@ class Model:
     mixture: list[Component] = field(default_factory=list)
     covariance: pd.DataFrame
     covariance_kind: str = "none"
+    rough_covariance: np.ndarray | None = None
+    """Where it has none of its own: that of a plain logit on the same evidence, for advice."""
+    ranges: dict[str, list[float]] = field(default_factory=dict)
+    """The least and greatest value of each numeric column in training."""
     bootstrap_coef: pd.DataFrame | None = None
 
     penalty: float = 0.0
@@ -55,6 +59,8 @@ class Model:
     """How to read a file to predict on."""
     notes: list[str] = field(default_factory=list)
     """Reservations."""
+    assumed: str = ""
+    """What any advice from it rests on, beyond the data."""
     remarks: list[str] = field(default_factory=list)
     """Further sentences for the summary."""
 
@@ -80,6 +86,11 @@ class Model:
         table = pd.DataFrame(matrix[: len(terms), : len(terms)], terms, terms)
         return replace(self, covariance=table, joint_covariance=joint, covariance_kind=kind)
 
+    def with_rough_errors(self) -> "Model":
+        if self.covariance_kind != "none" or self.rough_covariance is None:
+            return self
+        return self.with_covariance(self.rough_covariance, "of the plain logit")
+
     def with_details(self, **details: Any) -> "Model":
         return replace(self, details=self.details | details)
 
@@ -95,7 +106,8 @@ class Model:
     def parameter_covariance(self) -> np.ndarray:
         if self.joint_covariance is not None:
             return self.joint_covariance
-        return np.pad(self.covariance.to_numpy(), (0, len(self.shape)), constant_values=np.nan)
+        unknown = np.nan if self.covariance_kind == "none" else 0
+        return np.pad(self.covariance.to_numpy(), (0, len(self.shape)), constant_values=unknown)
 
     def delta(self, function: Callable[[np.ndarray], Any]) -> tuple[np.ndarray, np.ndarray]:
         """A function of the parameters, and its covariance by the delta method."""

@@ -1,5 +1,6 @@
 """Differences between algorithms on the same folds, with intervals, and what to recommend."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -26,23 +27,38 @@ class Interval(NamedTuple):
 
 
 def paired(differences: pd.Series, comparisons: int = 1) -> Interval:
-    """A 95% interval for a mean over k folds, Bonferroni-widened for several `comparisons`.
+    """A 95% interval for a mean, Bonferroni-widened for several `comparisons`.
 
-    Folds share most of their training data, so the variance is taken as 1/k + 1/(k - 1) of the
-    differences' instead of 1/k (Nadeau and Bengio's correction).
+    An index named "unit" is of held-out requests or customers, which are independent. Any other is
+    of k folds, which share most of their training data, so the variance is taken as 1/k + 1/(k - 1)
+    of the differences' instead of 1/k (Nadeau and Bengio's correction).
     """
     mean, k = float(differences.mean()), int(differences.count())
     if k < 2:
         return Interval(mean, -np.inf, np.inf)
-    margin = (
-        stdtrit(k - 1, 1 - 0.025 / comparisons) * differences.std() * np.sqrt(1 / k + 1 / (k - 1))
-    )
+    share = 1 / k + (differences.index.name != "unit") / (k - 1)
+    margin = stdtrit(k - 1, 1 - 0.025 / comparisons) * differences.std() * np.sqrt(share)
     return Interval(mean, mean - margin, mean + margin)
+
+
+def ratio(gains: pd.Series, gaps: pd.Series) -> Interval | None:
+    """Fieller's interval for a ratio of two means over units, or None if the gap could be zero."""
+    both = pd.concat([gains, gaps], axis=1).dropna().to_numpy()
+    (gain, gap), spread = (
+        both.mean(axis=0),
+        stdtrit(len(both) - 1, 0.975) ** 2 * np.cov(both.T) / len(both),
+    )
+    a, b, c = gap**2 - spread[1, 1], gain * gap - spread[0, 1], gain**2 - spread[0, 0]
+    if gap <= NOISE or not a > 0:
+        return None
+    root = np.sqrt(max(b**2 - a * c, 0))
+    return Interval(gain / gap, (b - root) / a, (b + root) / a)
 
 
 @dataclass(frozen=True)
 class Scores:
-    """One protocol's values by metric, algorithm and percentage, each a Series over the folds."""
+    """One protocol's values by metric, algorithm and percentage, each a Series over units or
+    folds."""
 
     protocol: str
     values: dict[tuple[str, str, int], pd.Series]
@@ -51,12 +67,24 @@ class Scores:
 
     @classmethod
     def of(
-        cls, protocol: str, metrics: pd.DataFrame, timings: pd.DataFrame, simulated: bool
+        cls,
+        protocol: str,
+        metrics: pd.DataFrame,
+        timings: pd.DataFrame,
+        units: Mapping[tuple[str, int], pd.DataFrame],
+        simulated: bool,
     ) -> "Scores":
         times = timings.rename(columns={"seconds": "value"}).assign(metric="seconds")
         table = pd.concat([metrics, times]).query("protocol == @protocol").set_index("fold")
         groups = table.groupby(["metric", "algorithm", "label_percent"])["value"]
-        return cls(protocol, dict(iter(groups)), simulated)
+        values = dict(iter(groups))
+        for key, each in units.items():
+            values |= {
+                (name, *key): column.dropna()
+                for name, column in each.items()
+                if (name, *key) in values
+            }
+        return cls(protocol, values, simulated)
 
     @property
     def percents(self) -> list[int]:
@@ -79,12 +107,6 @@ class Scores:
     def gain(self, algorithm: str, percent: int) -> Interval:
         return paired(self.lead(MAIN_METRIC[self.protocol], algorithm, percent))
 
-    def overall_gain(self, algorithm: str, comparisons: int = 1) -> Interval:
-        """Averaged over the label percentages, fold by fold."""
-        percents = [percent for percent in self.percents if algorithm in self.algorithms(percent)]
-        leads = [self.lead(MAIN_METRIC[self.protocol], algorithm, percent) for percent in percents]
-        return paired(pd.concat(leads, axis=1).mean(axis=1), comparisons)
-
     def mean(self, metric: str, algorithm: str, percent: int) -> float:
         """NaN for a metric that no request defines."""
         values = self.values.get((metric, algorithm, percent))
@@ -105,8 +127,10 @@ class Scores:
         ]
         return min(close, key=lambda name: self.mean("seconds", name, percent)), best
 
-    def gap_closed(self, algorithm: str, percent: int) -> float | None:
+    def gap_closed(self, algorithm: str, percent: int) -> Interval | None:
         """The share of the way from the baseline to the fit on all labels, if that is ahead."""
-        if "ceiling" not in self.algorithms(percent) or self.gain("ceiling", percent).mean < 1e-3:
+        if "ceiling" not in self.algorithms(percent):
             return None
-        return self.gain(algorithm, percent).mean / self.gain("ceiling", percent).mean
+        return ratio(
+            *(self.lead("log_likelihood", name, percent) for name in (algorithm, "ceiling"))
+        )

@@ -44,7 +44,11 @@ def drawing(chart: Chart, size: tuple[float, float] = (4.8, 3.6)) -> Iterator[Ax
         yield axes
         if count := len(axes.get_legend_handles_labels()[0]):
             columns = 3 if count in (5, 6, 9) else 4
-            figure.legend(loc="upper center", bbox_to_anchor=(0.55, 0.165), ncols=columns)
+            figure.legend(loc="upper center", bbox_to_anchor=(0.53, 0.6 / size[1]), ncols=columns)
+        if axes.get_ylabel():  # wide tick labels would push it off the picture
+            place, extent = axes.get_position(), axes.yaxis.get_tightbbox()
+            lost = max(0.01 - extent.x0 / figure.bbox.width, 0) if extent else 0
+            axes.set_position((place.x0 + lost, place.y0, place.width - lost, place.height))
         figure.savefig(
             buffer := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None}
         )

@@ -199,7 +199,7 @@ def _choices(scores: Scores) -> Iterator[Claim]:
     percent = scores.percents[0]
     yield (
         "Section 4",
-        f"With few labels, unlabeled requests improve the model (real choices, {percent}%).",
+        f"With few labels, unlabeled requests improve the model (held-out choices, {percent}%).",
         lambda: [scores.lead("log_likelihood", name, percent) for name in METHODS],
     )
 

@@ -11,20 +11,23 @@ import pandas as pd
 
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.estimators.registry import ALGORITHMS, load
+from ssldcm_pipeline.models.naming import term_names
 from ssldcm_pipeline.report import figures
 from ssldcm_pipeline.report.comparison import Scores
+from ssldcm_pipeline.report.customers import customers_of_run
 from ssldcm_pipeline.report.findings import METHODS, TABLE_6, findings
 from ssldcm_pipeline.report.sales import sales_of
+from ssldcm_pipeline.report.segments import segments_of
 from ssldcm_pipeline.report.trees import cluster_tree
-from ssldcm_pipeline.report.verdict import verdict
-from ssldcm_pipeline.report.wording import MAIN_METRIC, METRICS
+from ssldcm_pipeline.report.verdict import on_methods, verdict
+from ssldcm_pipeline.report.wording import MAIN_METRIC, METRICS, number, share
 from ssldcm_pipeline.storage.writing import read_table
 from ssldcm_pipeline.studies.domains.registry import domain_of
 from ssldcm_pipeline.studies.record import warnings_of
 from ssldcm_pipeline.studies.results.manifest import read_manifest
 from ssldcm_pipeline.studies.results.versions import versions
 from ssldcm_pipeline.studies.run import Run
-from ssldcm_pipeline.studies.tables import LAYOUTS
+from ssldcm_pipeline.studies.tables import LAYOUTS, fits_of
 
 SHOWN_STUDIES = 5
 
@@ -35,7 +38,9 @@ def render(run: Run, earlier: Sequence[Path]) -> str:
     fits, model = gathered.info["fits"], load(run.get("model").path / "model.json")
     simulated = any(fit.get("bookings") == "simulated" for fit in fits)
     scores = {
-        protocol: Scores.of(protocol, tables["metrics"], tables["timings"], simulated)
+        protocol: Scores.of(
+            protocol, tables["metrics"], tables["timings"], _units(run, protocol), simulated
+        )
         for protocol in tables["metrics"]["protocol"].unique()
         if protocol != "sales"
     }
@@ -45,6 +50,7 @@ def render(run: Run, earlier: Sequence[Path]) -> str:
         else None
     )
     final = tables["coefficients"].query("protocol == 'final'").set_index("term")
+    domain, sales, classes = domain_of(run.study), sales_of(run), model.members_.get("latent_class")
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("ssldcm_pipeline.report", ""),
         autoescape=True,
@@ -52,7 +58,7 @@ def render(run: Run, earlier: Sequence[Path]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": _number, "count": "{:,.0f}".format, "share": _share}
+    environment.filters |= {"number": number, "count": "{:,.0f}".format, "share": share}
     environment.filters["each"] = lambda items, pattern: [pattern.format(item) for item in items]
     environment.globals |= {
         "ALGORITHMS": ALGORITHMS,
@@ -66,24 +72,30 @@ def render(run: Run, earlier: Sequence[Path]) -> str:
         offers=run.get("offers").info,
         model=model,
         scores=scores,
-        verdict=verdict(
-            scores,
-            _info(run, "folds").get("skipped"),
-            "bookings" in model.chosen_,
+        verdict=verdict(model.model_, sales, not run.get("model").info["real"]),
+        on_methods=on_methods(scores, _info(run, "folds").get("skipped")),
+        customers=customers_of_run(run),
+        known=run.get("features").info["known"],
+        names=term_names(model.encoder_, domain.words),
+        shape=pd.concat(
+            [model.model_.details["members"][name].shape_table() for name in model.chosen_]
         ),
+        segments=classes
+        and classes.n_classes_ > 1
+        and segments_of(classes.model_, run.value("offers"), domain),
         folds=_info(run, "folds"),
         charts=_charts(scores, tables["calibration"], values),
         trees=_trees(run, fits),
         rule=_info(run, "dominance_labels"),
         values=values,
-        sales=sales_of(run),
-        truth=domain_of(run.study).truth(run),
+        sales=sales,
+        truth=domain.truth(run),
         findings=findings(scores, values),
         optimistic=_best_on_test(tables["variants"], tables["metrics"]),
         penalties=tables["penalties"].groupby("protocol")["penalty"].agg(["min", "max"]),
         estimates=final.query("algorithm == 'auto'"),
         plain=final.query("algorithm != 'auto'"),
-        classes=model.members_.get("latent_class"),
+        classes=classes,
         history=_history(earlier),
         skipped={
             ALGORITHMS[fit["algorithm"]].name: fit["skipped"]
@@ -96,23 +108,17 @@ def render(run: Run, earlier: Sequence[Path]) -> str:
     )
 
 
+def _units(run: Run, protocol: str) -> dict[tuple[str, int], pd.DataFrame]:
+    paths = {
+        (name, percent): e.path / "units.parquet"
+        for own, name, percent, e in fits_of(run)
+        if own == protocol
+    }
+    return {key: read_table(path) for key, path in paths.items() if path.exists()}
+
+
 def _info(run: Run, step: str) -> dict[str, Any]:
     return run.get(step).info if step in run.steps else {}
-
-
-def _number(value: float, digits: int | None = None, signed: bool = False) -> str:
-    """To `digits` decimals, or else to three significant figures."""
-    if value is None or math.isnan(value):
-        return "–"
-    if digits is None:
-        magnitude = math.floor(math.log10(abs(value))) if 0 < abs(value) < math.inf else 0
-        digits = max(2 - magnitude, 0) if magnitude > -12 else 0
-    text = f"{round(value, digits) + 0.0:{'+' if signed else ''},.{digits}f}"
-    return text.replace("-", "−").replace("inf", "∞")
-
-
-def _share(value: float | None) -> str:
-    return "–" if value is None else _number(100 * value, 0) + "%"
 
 
 def _charts(

@@ -1,7 +1,9 @@
 """Figures 10 and 11: how XCL1's and XCL2's clusters grew, with the splits that were dropped."""
 
-from itertools import groupby, pairwise
 from typing import Any
+
+import numpy as np
+from scipy.optimize import isotonic_regression
 
 from ssldcm_pipeline.report.figures import Chart, drawing
 
@@ -28,15 +30,20 @@ def cluster_tree(model: Any, title: str) -> Chart:
                 depth,
                 split.parents,
             )
-    across, rows = _places(level, parents), max(level.values()) + 1
+    across, edges = _layout(level, parents)
+    rows = max(level.values()) + 1
     with drawing(chart := Chart(title), (5.0, 0.9 + 0.95 * rows)) as axes:
         axes.set_position((0.02, 0.02, 0.96, 1 - 0.35 / axes.figure.get_figheight()))  # type: ignore[union-attr]
         axes.set(xlim=(0, 1), ylim=(rows - 0.4, -0.5))
         axes.set_axis_off()
+        for upper, lower in edges:  # slanted only between rows, where there is no box
+            x, y = (
+                [across[upper]] * 2 + [across[lower]] * 2,
+                np.array([0, 0.33, 0.67, 1]) + upper[1],
+            )
+            axes.plot(x, y, color="#999999", linewidth=1)
         for node, depth in level.items():
             final = node in model.segment_nodes_
-            for parent in parents[node]:
-                axes.plot([across[parent], across[node]], [level[parent], depth], color="#999999")
             box = {
                 "boxstyle": "round,pad=0.35",
                 "fc": "#dcefe8" if final else "white",
@@ -44,7 +51,7 @@ def cluster_tree(model: Any, title: str) -> Chart:
             }
             words = text[node] + (f"\n✕ {fate[node]}" if final and node in fate else "")
             axes.text(
-                across[node],
+                across[node, depth],
                 depth,
                 words,
                 ha="center",
@@ -55,22 +62,31 @@ def cluster_tree(model: Any, title: str) -> Chart:
     return chart
 
 
-def _places(level: dict[int, int], parents: dict[int, list[int]]) -> dict[int, float]:
-    """From 0 to 1: the final clusters evenly spaced, and each parent over its children."""
-    order = [0]
-    for sources, group in groupby(list(parents)[1:], key=parents.__getitem__):
-        at = min(map(order.index, sources)) + 1
-        order[at:at] = group
-    split = {parent for sources in parents.values() for parent in sources}
-    leaves = [node for node in order if node not in split]
-    across = {node: (place + 0.5) / len(leaves) for place, node in enumerate(leaves)}
-    for node in sorted(split, key=level.__getitem__, reverse=True):
-        below = [across[child] for child in parents if node in parents[child]]
-        across[node] = sum(below) / len(below)
-    for depth in set(level.values()):  # the two parents of one split would sit on each other
-        row = sorted((node for node in order if level[node] == depth), key=across.__getitem__)
-        for left, right in pairwise(row):
-            across[right] = max(across[right], across[left] + 1 / max(len(leaves), 5))
-        excess = max(across[row[-1]] - 0.92, 0)
-        across |= {node: across[node] - excess for node in row}
-    return across
+Spot = tuple[int, int]
+"""A cluster in a row. One that is split later keeps a spot in each row until then, for its edge."""
+
+
+def _layout(
+    level: dict[int, int], parents: dict[int, list[int]]
+) -> tuple[dict[Spot, float], list[tuple[Spot, Spot]]]:
+    """From 0 to 1: each row in the order of the row above, with room for every box."""
+    edges = [
+        ((p, row - 1), (p if row < level[node] else node, row))
+        for node in level
+        for p in parents[node]
+        for row in range(level[p] + 1, level[node] + 1)
+    ]
+    edges, across = list(dict.fromkeys(edges)), {(0, 0): 0.5}
+    for row in range(1, max(level.values()) + 1):
+        above = {
+            b: float(np.mean([across[a] for a, same in edges if same == b]))
+            for _, b in edges
+            if b[1] == row
+        }
+        spots = sorted(above, key=lambda spot: (above[spot], spot))
+        gap, steps = min(0.26, 0.8 / max(len(spots) - 1, 1)), np.arange(len(spots))
+        left = isotonic_regression([above[spot] for spot in spots] - gap * steps).x
+        across |= dict(
+            zip(spots, np.clip(left, 0.1, 0.9 - gap * steps[-1]) + gap * steps, strict=True)
+        )
+    return across, edges

@@ -1,11 +1,16 @@
-"""The report's opening answer, in plain words."""
+"""How far to trust the saved model, and what the comparison of methods adds. In plain words."""
 
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from ssldcm_pipeline.estimators.registry import ALGORITHMS
-from ssldcm_pipeline.report.comparison import Interval, Scores
+from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.report.comparison import Interval, Scores, paired
+from ssldcm_pipeline.report.sales import Sales
+
+SURE = 2.5
+"""Standard errors of gain. More than usual, since Auto kept the best of several."""
 
 
 class Verdict(NamedTuple):
@@ -13,82 +18,98 @@ class Verdict(NamedTuple):
     details: list[str]
 
 
-def verdict(
-    scores: Mapping[str, Scores], why_no_choices: str | None, on_bookings: bool = False
-) -> Verdict:
-    if "choices" in scores:
-        return _on_choices(scores["choices"])
-    reason = f"The test on real choices did not run: {why_no_choices or 'it was not asked for'}."
-    if on_bookings:
-        advice = "They are real choices, which the baseline does not see."
-        return Verdict("Use the model that learns from the bookings.", [advice, reason])
-    if "ranked" not in scores:
+def verdict(model: Model, sales: Sales | None, rests_on_rule: bool) -> Verdict:
+    """Everything here is measured on the model that was saved."""
+    chosen, trials = model.details["chosen"], model.details["validation"]
+    if rests_on_rule:
         return Verdict(
-            "No method can be shown to beat the baseline on this data.",
-            [reason, "Keep the baseline until some searches can be tied to their bookings."],
+            "Do not price by it.",
+            [
+                "Its labels come from the dominance rule, which never shows a trade-off. It needs "
+                "real bookings."
+            ],
         )
-    ranked = scores["ranked"]
-    best = ranked.best(percent := ranked.percents[0])
-    gain = ranked.gain(best, percent)
-    caveat = f"These ranks were made by a model. {reason}"
-    if gain.sign <= 0:
-        return Verdict("No method beats the baseline on the generated ranks.", [caveat])
-    lowers = f"At {percent}% labels it lowers the rank difference by {_with_interval(gain)}."
-    return Verdict(
-        f"{ALGORITHMS[best].name} beats the baseline on the generated ranks.", [lowers, caveat]
-    )
+    parts = [
+        f"{weight:.0%} " * (weight < 1) + ALGORITHMS[name].name for name, weight in chosen.items()
+    ]
+    details = [f"The saved model is {' and '.join(parts)}."]
+    if sales and (lead := sales.lead_over("equal")):
+        price = sales.lead_over("without_price")
+        if price:
+            details.append(
+                "Its price terms "
+                + (
+                    "clearly add to that."
+                    if price.sign > 0
+                    else "add nothing clear to that, so be wary of its price advice."
+                )
+            )
+        if lead.sign > 0:
+            return Verdict(
+                "It predicts sales that it has not seen better than an even spread does.",
+                details[::-1],
+            )
+        return Verdict("It does not clearly predict held-out sales.", details[:1])
+    gains = trials.loc[list(chosen)].dropna(subset="gain")
+    if list(chosen) == ["baseline"]:
+        why = (
+            "no other method did better on all the labels"
+            if trials["gain"].notna().any()
+            else "nothing else could be tested"
+        )
+        return Verdict(f"It is the plain logit, since {why}.", [])
+    if gains.empty:
+        return Verdict(
+            "It learns from more than the labels, but too few are known to test that.", details
+        )
+    best = gains.loc[(gains["gain"] / gains["std_error"]).fillna(0).idxmax()]
+    low, mean, high = (math.expm1(best["gain"] + z * best["std_error"]) for z in (-1.96, 0, 1.96))
+    span = f"{mean:+.1%} probability from it ({low:+.1%} to {high:+.1%})".replace("-", "−")
+    details.append(f"In validation the chosen offer gets {span}.")
+    if best["gain"] > SURE * best["std_error"]:
+        return Verdict("It predicts held-out choices better than a plain logit.", details)
+    return Verdict("It predicts about as well as a plain logit, or a little better.", details)
+
+
+def on_methods(scores: Mapping[str, Scores], why_no_choices: str | None) -> list[str]:
+    """What would help with fewer labels. It recommends nothing, since the saved model had them
+    all."""
+    if "choices" not in scores:
+        return [
+            f"The test on held-out choices did not run: {why_no_choices or 'it was not asked for'}."
+        ]
+    own = scores["choices"]
+    pairs = [(name, percent) for percent in own.percents for name in own.usable(percent)[1:]]
+    ahead: dict[str, list[str]] = {}
+    for name, percent in pairs:
+        if paired(own.lead("log_likelihood", name, percent), len(pairs)).sign > 0:
+            ahead.setdefault(ALGORITHMS[name].name, []).append(f"{percent}%")
+    listed = "; ".join(f"{name} at {', '.join(percents)}" for name, percents in ahead.items())
+    said = [
+        "With only some of the labels, these beat the baseline even allowing for the "
+        f"{len(pairs)} comparisons: {listed}."
+        if ahead
+        else "With only some of the labels, no method clearly beats the baseline."
+    ]
+    first = own.percents[0]
+    if own.simulated and "bookings" in own.algorithms(first):
+        share = own.gap_closed("bookings", first)
+        said.append(
+            "Bookings from a reservation system would be more information, even with no link to "
+            "the searches. Simulated by unlinking the hidden choices, they add "
+            f"{_with_interval(own.gain('bookings', first))} to the log-likelihood at {first}% of "
+            "the labels"
+            + (
+                f": {share.mean:.0%} of what all the labels would ({share.low:.0%} to "
+                f"{share.high:.0%})."
+                if share
+                else "."
+            )
+        )
+    return said
 
 
 def _with_interval(gain: Interval) -> str:
     digits = 3 if min(map(abs, gain)) >= 0.0005 else 4
     mean, low, high = (f"{value:z.{digits}f}".replace("-", "−") for value in gain)
     return f"{mean} (95% interval {low} to {high})"
-
-
-def _on_choices(scores: Scores) -> Verdict:
-    """Each method is judged once, on its mean over the label percentages."""
-    percents = scores.percents
-    rivals = {name: scores.overall_gain(name) for p in percents for name in scores.usable(p)[1:]}
-    if not rivals:
-        return Verdict("Only the baseline was fitted.", _potential(scores))
-    winners = [name for name, gain in rivals.items() if gain.sign > 0]
-    best = max(winners or rivals, key=lambda name: round(rivals[name].mean, 7))
-    name, gain = ALGORITHMS[best].name, rivals[best]
-    span = " to ".join(dict.fromkeys(f"{percent}%" for percent in (percents[0], percents[-1])))
-    measure = f"the held-out log-likelihood per request by {_with_interval(gain)}"
-    if not winners:
-        closest = (
-            f"With {span} of the labels, the closest is {name}, which changes {measure}. This data "
-            "cannot tell that from no gain."
-        )
-        return Verdict("No method beats the baseline.", [closest, *_potential(scores)])
-    sure = scores.overall_gain(best, len(rivals)).sign > 0
-    first = next(percent for percent in percents if best in scores.algorithms(percent))
-    share = scores.gap_closed(best, first)
-    details = [
-        f"With {span} of the labels it raises {measure}: the offer that was booked gets "
-        f"{math.expm1(gain.mean):.1%} more probability, on average."
-        + (
-            f" At {first}% it gains {share:.0%} of what all the labels would."
-            if share and 0 < share <= 1
-            else ""
-        ),
-        f"That holds up even allowing for the {len(rivals)} methods compared."
-        if sure
-        else f"Among the {len(rivals)} methods compared, a gain this clear could still be luck.",
-    ]
-    if best in ("bookings", "auto") and "bookings" in rivals:
-        details.append("It uses the table of unmatched bookings, which is more information.")
-    headline = f"Use {name}: it {'' if sure else 'probably '}beats the baseline."
-    return Verdict(headline, details + _potential(scores))
-
-
-def _potential(scores: Scores) -> list[str]:
-    percent = scores.percents[0]
-    if not scores.simulated or "bookings" not in scores.algorithms(percent):
-        return []
-    return [
-        "Bookings from a reservation system would be more information, even with no link to the "
-        f"searches. Simulated by unlinking the hidden choices, they add "
-        f"{_with_interval(scores.gain('bookings', percent))} at {percent}% of the labels."
-    ]

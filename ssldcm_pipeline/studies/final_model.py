@@ -20,7 +20,7 @@ def write(run: Run, folder: Path) -> Info:
     auto = estimator(
         "auto", study, features.formula, features.request_features, nests=features.nests
     )
-    auto.set_params(coverage=coverage, **for_bookings(run))
+    auto.set_params(coverage=coverage, instruments=study.instruments, **for_bookings(run))
     auto.model_ = auto.estimate(data, bookings)
     if auto.model_.details.get("dispersion", 0) > 1.2 and not auto.cluster:
         auto.model_ = auto.set_params(cluster=_coarsest(data, auto.match)).estimate(data, bookings)

@@ -1,14 +1,19 @@
-"""A saved model's predictions for a file, read as the model's study read its own."""
+"""A saved model's predictions and prices for a file, read as the model's study read its own."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ssldcm_pipeline.choices.data import whole
+from ssldcm_pipeline.choices.data import ChoiceData, whole
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.loading import group_converted
-from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.decisions.advice import Advice
+from ssldcm_pipeline.decisions.assumed import with_purchase_share
+from ssldcm_pipeline.decisions.market import Market
+from ssldcm_pipeline.decisions.prices import best_prices
+from ssldcm_pipeline.errors import InputError, require
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.nests import Nests
 from ssldcm_pipeline.reading.rows import ParquetRows
@@ -24,7 +29,31 @@ def predict_file(
     model: Model, path: Path, reading: dict[str, Any]
 ) -> tuple[pd.DataFrame, list[str]]:
     """One row per input row, in the input's order, and the reader's notes."""
-    study, scratch = _layout(model, reading), Scratch()
+    data, ids, notes = _read(_layout(model, reading), path)
+    return pd.concat([ids, model.predict(data)], axis=1), notes
+
+
+def price_file(
+    model: Model, path: Path, reading: dict[str, Any], asked: dict[str, Any]
+) -> tuple[pd.DataFrame, list[str], Advice]:
+    """As `predict_file`, with advice. The study's price, cost and own serve unless others are
+    asked."""
+    columns = model.input.get("study", {}).get("columns", {})
+    named = {role: asked.get(role) or columns.get(role) for role in ("price", "cost", "own")}
+    study = _layout(model, reading, named, asked.get("by"))
+    price = domain_of(study).price(study)
+    require(price, "Name the column of prices with --price.")
+    data, ids, notes = _read(study, path)
+    if share := asked.get("purchase_share"):
+        model = with_purchase_share(model, share, data)
+    market = Market(model, data, str(price), named["cost"], named["own"])
+    found = best_prices(market, asked.get("by"), asked["max_change"] or None)
+    return pd.concat([ids, found.table], axis=1), notes, found
+
+
+def _read(study: Study, path: Path) -> tuple[ChoiceData, pd.DataFrame, list[str]]:
+    """The offers, each input row's ids, and the reader's notes."""
+    scratch = Scratch()
     staged, ordered = scratch.path / "staged.parquet", scratch.path / "ordered.parquet"
     converted, remarks = stage_file(domain_of(study), study, path, path.name, staged, labeled=False)
     with connect() as db:
@@ -43,17 +72,19 @@ def predict_file(
             ordered,
         )
         table = db.sql(f"SELECT _request, _alternative, _line FROM {parquet(ordered)}").df()
-    rows = ParquetRows(path.name, converted.problems, ordered, converted.rows)
+    rows = ParquetRows(path.name, converted.problems, ordered, converted.rows, scratch)
     named = "_alternative" if study.names_alternatives else None
     table_of_offers = group_converted(rows, Roles("_request", named, available="_offered"))
-    predicted = model.predict(whole(table_of_offers, (), study.outside_option))
+    data = whole(table_of_offers, (), study.outside_option)
     request, alternative = domain_of(study).ids(study)
     table = table.drop(columns=[] if alternative else "_alternative")
     table.columns = [*filter(None, [request, alternative]), "line"]
-    return pd.concat([table, predicted], axis=1), converted.notes + remarks
+    return data, table, converted.notes + remarks
 
 
-def _layout(model: Model, reading: dict[str, Any]) -> Study:
+def _layout(
+    model: Model, reading: dict[str, Any], more: Mapping[str, Any] = {}, by: str | None = None
+) -> Study:
     """Just the columns that a prediction needs."""
     layout = model.input.get("study") or {
         "columns": model.input,
@@ -69,6 +100,8 @@ def _layout(model: Model, reading: dict[str, Any]) -> Study:
     }
     gates = [part.features for part in model.components if part.features]
     features = [f for gate in gates for parts in gate.products for f, _ in parts]
+    features += [f for control in model.encoder.controls for f in control.first_stage.factors]
+    features += [f"`{by}`"] if by else []
     nests = next(
         (part.structure for part in model.components if isinstance(part.structure, Nests)), Nests()
     )
@@ -79,4 +112,6 @@ def _layout(model: Model, reading: dict[str, Any]) -> Study:
         "request_features": features,
         "nests": nests.text or {name: list(own) for name, own in nests.members} or None,
     }
-    return parse_study(layout | settings | {"columns": columns, "reading": reading}, "The model")
+    return parse_study(
+        layout | settings | {"columns": columns | dict(more), "reading": reading}, "The model"
+    )

@@ -23,6 +23,10 @@ def results_of(run: Run) -> dict[str, Path]:
     """The files that the same inputs, settings and versions give byte for byte."""
     listed = [("metrics", f"{name}.csv") for name in ("metrics", "coefficients", "variants")]
     listed += [("model", "model.json"), *domain_of(run.study).published]
+    if "decisions" in run.steps:
+        listed += [
+            ("decisions", path.name) for path in sorted(run.get("decisions").path.glob("*.csv"))
+        ]
     return {name: run.get(step).path / name for step, name in listed}
 
 

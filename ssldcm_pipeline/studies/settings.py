@@ -79,6 +79,7 @@ class Study(Section):
     outside_option: bool | int | str | None = None
     nests: str | dict[str, list[str | int]] | None = None
     random: dict[str, str] | None = None
+    instruments: dict[str, list[str]] | None = None
     draws: int = Field(200, ge=2)
     request_features: list[str] = []
     protocols: list[str] | None = None

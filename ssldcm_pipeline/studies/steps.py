@@ -16,11 +16,12 @@ from ssldcm_pipeline.models import files
 from ssldcm_pipeline.models.designs import encoder_for
 from ssldcm_pipeline.reading.rows import FrameRows
 from ssldcm_pipeline.storage.writing import read_table
-from ssldcm_pipeline.studies import final_model, tables
+from ssldcm_pipeline.studies import decisions, final_model, tables
 from ssldcm_pipeline.studies.domains.registry import domain_of
 from ssldcm_pipeline.studies.ingest import bookings, staging
 from ssldcm_pipeline.studies.ingest.inputs import Inputs, digest_of
 from ssldcm_pipeline.studies.ingest.offers import Features, load_offers, usable_features
+from ssldcm_pipeline.studies.protocols.choices import testable
 from ssldcm_pipeline.studies.protocols.fitting import FITTING
 from ssldcm_pipeline.studies.results.store import Entry
 from ssldcm_pipeline.studies.results.versions import INGESTION
@@ -45,7 +46,11 @@ def _expand(run: Run, folder: Path) -> Info:
     unusable = run.get("offers").info["unusable"]
     features = usable_features(run.study, domain_of(run.study).defaults, unusable)
     features = replace(features, price=domain_of(run.study).price(run.study))
-    return vars(features) | {"terms": encoder_for(run.value("offers"), features.formula).names}
+    data = run.value("offers")
+    return vars(features) | {
+        "known": int(testable(data).sum()),
+        "terms": encoder_for(run.value("offers"), features.formula).names,
+    }
 
 
 def _write_bookings(run: Run, folder: Path) -> Info:
@@ -130,8 +135,11 @@ FEATURES = Step(
         "random",
         "draws",
         "columns",
+        "instruments",
     ),
-    read=lambda run, entry: Features(**{n: v for n, v in entry.info.items() if n != "terms"}),
+    read=lambda run, entry: Features(
+        **{n: v for n, v in entry.info.items() if n not in ("terms", "known")}
+    ),
 )
 MODEL = Step(
     "model",
@@ -142,6 +150,14 @@ MODEL = Step(
     settings=(*FITTING, "bootstrap"),
     group="results",
     read=lambda run, entry: files.load(entry.path / "model.json"),
+)
+DECISIONS = Step(
+    "decisions",
+    "What attributes are worth, how bookings respond to price, and the prices that earn most.",
+    "worked out the decisions",
+    decisions.write,
+    needs=("model",),
+    group="results",
 )
 METRICS = Step(
     "metrics",
@@ -165,6 +181,7 @@ def steps_of(study: Study) -> list[Step]:
         FEATURES,
         *domain.steps,
         replace(MODEL, needs=(*MODEL.needs, *(step.name for step in domain.steps))),
+        *[DECISIONS] * bool(domain.price(study)),
         *tests,
         replace(METRICS, needs=(*fits, "model")),
     ]

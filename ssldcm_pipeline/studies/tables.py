@@ -24,7 +24,7 @@ LAYOUTS = {
 PUBLISHED = ("metrics", "variants", "timings", "coefficients")
 
 
-def _fits(run: Run) -> Iterator[tuple[str, str, int, Entry]]:
+def fits_of(run: Run) -> Iterator[tuple[str, str, int, Entry]]:
     """By protocol, percentage and algorithm. A fit with no percentage counts as 100."""
     names = [name for name in run.steps["metrics"].needs if "/" in name]
     for protocol, own in groupby(names, lambda name: name.partition("/")[0]):
@@ -37,7 +37,7 @@ def _fits(run: Run) -> Iterator[tuple[str, str, int, Entry]]:
 
 def write(run: Run, folder: Path) -> Info:
     """Each table as Parquet, and those `PUBLISHED` as CSV too."""
-    model, fits = run.get("model"), list(_fits(run))
+    model, fits = run.get("model"), list(fits_of(run))
     # Everything is shown against the baseline, so a percentage that lacks one is left out.
     lacking = {
         (p, n) for p, algorithm, n, e in fits if algorithm == "baseline" and "skipped" in e.info

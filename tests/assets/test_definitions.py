@@ -26,6 +26,7 @@ def test_the_lineage_graph(tmp_path):
         "offers",
         "bookings",
         "sales/bookings",
+        "decisions",
         "features",
         "folds",
         "model",

@@ -5,12 +5,18 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import browser, finish, offers, own_study, start
+from helpers import browser, choices, finish, offers, own_study, start
 from playwright.sync_api import sync_playwright
+from scipy import stats
 
-from ssldcm_pipeline.report.comparison import Scores
+import ssldcm_pipeline as dcm
+from ssldcm_pipeline.models.naming import term_names
+from ssldcm_pipeline.report import trees
+from ssldcm_pipeline.report.comparison import Scores, ratio
 from ssldcm_pipeline.report.findings import findings
-from ssldcm_pipeline.report.verdict import verdict
+from ssldcm_pipeline.report.segments import segments_of
+from ssldcm_pipeline.report.verdict import on_methods, verdict
+from ssldcm_pipeline.studies.domains.registry import BUILT_IN
 
 WOBBLE = np.array([-1, 1, 0, 1, -1]) * 0.01
 
@@ -28,13 +34,64 @@ def scores(protocol, metric, percents=(10,), **algorithms):
 
 
 @pytest.mark.parametrize(
-    ("gain", "headline"),
-    [(0.1, "Use Auto: it beats"), (0.02, "Use Auto: it probably beats"), (0.01, "No method beats")],
+    ("chosen", "gain", "headline"),
+    [
+        ({"latent_class": 1.0}, 0.1, "better than a plain logit"),
+        ({"baseline": 0.5, "latent_class": 0.5}, 0.015, "about as well"),
+        ({"baseline": 1.0}, -0.01, "It is the plain logit"),
+    ],
 )
-def test_the_verdict_is_as_sure_as_the_evidence(gain, headline):
-    given = scores("choices", "log_likelihood", auto=(gain, 1), em=(-0.5, 1), bookings=(0.9, 1))
-    answer = verdict(given, None)
-    assert answer.headline.startswith(headline) and "Simulated" in answer.details[-1]
+def test_the_verdict_is_of_the_saved_model_and_as_sure_as_its_evidence(chosen, gain, headline):
+    trials = pd.DataFrame(
+        {"gain": [np.nan, gain], "std_error": [np.nan, 0.01]}, ["baseline", "latent_class"]
+    )
+    model = (
+        dcm.Logit("price")
+        .estimate(choices(offers(20)))
+        .with_details(chosen=chosen, validation=trials)
+    )
+    answer = verdict(model, None, False)
+    assert headline in answer.headline and ("Latent" in str(answer)) == ("latent_class" in chosen)
+
+
+def test_a_method_is_named_only_at_the_percentages_where_it_gains():
+    given = scores("choices", "log_likelihood", (10, 40), latent_class=(0, 1), bookings=(0.9, 1))
+    given["choices"].values["log_likelihood", "latent_class", 40] += 0.2
+    first, second = on_methods(given, None)
+    assert first.endswith("Latent classes at 40%.") and "Simulated" in second
+
+
+def test_the_interval_of_a_ratio_is_where_a_paired_test_does_not_reject():
+    random = np.random.default_rng(0)
+    gaps = pd.Series(random.normal(0.3, 1, 400)).rename_axis("unit")
+    gains = 0.6 * gaps + random.normal(0, 0.3, 400)
+    for end in ratio(gains, gaps)[1:]:
+        assert stats.ttest_1samp(gains - end * gaps, 0).pvalue == pytest.approx(0.05)
+    assert (
+        ratio(gaps, gaps) == pytest.approx((1, 1, 1), abs=1e-6) and ratio(gains, gaps - 0.3) is None
+    )
+
+
+def test_terms_and_segments_read_as_a_person_would_say_them(hotel_file, tmp_path):
+    run = start("hotel", tmp_path, hotel_file)
+    data, features = run.value("offers"), run.value("features")
+    classes = dcm.LatentClass(
+        features.formula, request_features=features.request_features, n_classes=2
+    ).estimate(data)
+    assert term_names(classes.encoder, {})["C(room)[T.King]"] == "Room: King, against Double"
+    found = segments_of(classes, data, BUILT_IN["hotel"])
+    assert sorted("book late" in words for words in found.descriptions) == [False, True]
+    assert {"Friday", "Saturday"} & set(found.profile["Check-in day"])
+
+
+def test_no_edge_of_a_tree_meets_a_box():
+    level, parents = (
+        {0: 0, 1: 1, 2: 1, 3: 2, 4: 2, 5: 3, 6: 3, 7: 3},
+        {0: [], 1: [0], 2: [0], 3: [2], 4: [2]},
+    )
+    across, edges = trees._layout(level, parents | {n: [1, 4] for n in (5, 6, 7)})
+    assert all(b[1] - a[1] == 1 for a, b in edges) and ((1, 1), (1, 2)) in edges
+    assert np.diff(sorted(x for spot, x in across.items() if spot[1] == 2)).min() > 0.2
 
 
 def test_the_frontier_recommends_the_fastest_of_the_best():

@@ -146,13 +146,19 @@ def test_only_what_depends_on_a_change_is_recomputed(data, tmp_path, monkeypatch
     study, out = own_study(data), tmp_path / "out"
     assert {"files", "offers", "model"} < rebuilt(start(study, out))
     assert rebuilt(start(study, out)) == set()
-    fits = {"folds", "choices-baseline-20", "choices-em-20", "metrics", "report"}
+    fits = {"folds", "choices-baseline-20", "choices-em-20", "metrics", "report", "sales-bookings"}
     assert rebuilt(start(study, out, folds=4)) == fits
     original = runs.code_hash
     monkeypatch.setattr(
         runs, "code_hash", lambda parts: original(parts) + "edited" * ("logit" in parts)
     )
-    assert rebuilt(start(study, out)) == fits | {"model", "features", "bookings", "sales-bookings"}
+    assert rebuilt(start(study, out)) == fits | {
+        "model",
+        "features",
+        "bookings",
+        "sales-bookings",
+        "decisions",
+    }
 
 
 def test_a_step_cannot_read_what_it_does_not_declare(data, tmp_path):

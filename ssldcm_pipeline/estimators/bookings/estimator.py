@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Literal, Self
 
 from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.encoder import Control
 from ssldcm_pipeline.choices.loading import Source
 from ssldcm_pipeline.errors import InputError, one_of, require
 from ssldcm_pipeline.estimators.base import Estimator
@@ -13,6 +14,7 @@ from ssldcm_pipeline.estimators.bookings import demand, matching, totals
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand
 from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.estimators.diagnosis import diagnose
+from ssldcm_pipeline.estimators.instruments import Instruments, two_stages
 from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.nests import NestsGiven
@@ -36,6 +38,7 @@ class WithBookings(Estimator):
     log_share: float = 1.0
     cluster: str | None = None
     nests: NestsGiven | None = None
+    instruments: Instruments | None = None
 
     @property
     def _learns_nests(self) -> bool:
@@ -63,6 +66,7 @@ class WithBookings(Estimator):
             or self.match is not None
             or self.log_share < 1
             or self._learns_nests
+            or self.instruments
         ):
             return data, Demand.of(data, matching.match(data, table, self.match), self.log_share)
         require(
@@ -82,12 +86,17 @@ class BookingsLogit(WithBookings):
         data: ChoiceData,
         bookings: Source | Bookings | Demand | None = None,
         like: Model | None = None,
+        *,
+        controls: Sequence[Control] = (),
     ) -> Model:
         require(self.solver == "newton", 'BookingsLogit needs solver="newton".')
         if bookings is None:
             raise InputError("BookingsLogit needs its bookings: call fit(data, bookings=table).")
         data, table = self.prepared(data, bookings)
-        training = self._begin(data, all_informative=True)
+        controls = like.encoder.controls if like else controls
+        if self.instruments and not controls:
+            return two_stages(self, data, table)
+        training = self._begin(data, all_informative=True, controls=controls)
         diagnose(training)
         if isinstance(table, Demand):
             model = demand.fit(training, table, self.cluster, like)

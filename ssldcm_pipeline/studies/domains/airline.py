@@ -54,6 +54,19 @@ SOURCES = {
     "booking_date": "searched_at", "booked_at": "booked_at",
 }  # fmt: skip
 
+WORDS = {
+    "gap(fare)": "Fare", "elapsed_hours": "Hours of travel", "advance": "Booked",
+    "advance_days": "Days booked ahead",
+    "abs(departure_gap_1)": "Hours off the requested departure",
+    "abs(departure_gap_2)": "Hours off the requested return",
+    "requested_hour_1": "Requested departure", "requested_hour_2": "Requested return",
+    "stay_days": "Days away",
+}  # fmt: skip
+HABITS = {
+    "advance_days": ("search late", "search early"),
+    "stay_days": ("stay {:.0f} day(s)", "stay {:.0f} day(s)"),
+}
+
 
 def _with_ties(run: Run) -> ChoiceData:
     """Real labels, and as candidates the itineraries that the rule finds tied."""
@@ -65,6 +78,7 @@ def _with_ties(run: Run) -> ChoiceData:
 
 class Airline(BuiltIn):
     name, inputs, sources = "airline", COLUMNS, SOURCES
+    words, habits = WORDS, HABITS
     request, choice = "request_id", "booked"
     protocols = (
         DominanceProtocol(),

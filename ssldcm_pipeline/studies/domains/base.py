@@ -1,9 +1,9 @@
 """What a kind of study can make its own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import InputError, nearest
@@ -39,6 +39,11 @@ class Domain(ABC):
     """Sources of labels beyond the files."""
     published: tuple[tuple[str, str], ...] = ()
     """Steps, and the files of theirs that go to the output folder."""
+
+    words: ClassVar[Mapping[str, str]] = {}
+    """Plain names for its columns, factors and levels."""
+    habits: ClassVar[Mapping[str, tuple[str, str]]] = {}
+    """For a request feature: what customers with less of it do, and those with more."""
 
     @property
     def defaults(self) -> dict[str, Any]:

@@ -33,9 +33,25 @@ SOURCES = {
     "hotel": "Hotel_ID", "check_in": "Check_In_Date", "booking_date": "Booking_Date",
 }  # fmt: skip
 
+WORDS = {
+    "Rate1": "advance purchase", "Rate2": "rack rate", "Rate3": "rack rate with services",
+    "Rate4": "package", "Rate5": "discount", "gap(price)": "Price",
+    "advance_days": "Days booked ahead",
+    "party": "Party size", "membership": "Membership tier", "discount": "Discounted rate",
+    "check_in_day": "Check-in day", "check_out_day": "Check-out day",
+}  # fmt: skip
+HABITS = {
+    "advance_days": ("book late", "book early"),
+    "nights": ("stay {:.0f} night(s)", "stay {:.0f} night(s)"),
+    "party": ("mostly travel alone", "come with others"),
+    "rooms": ("take one room", "take several rooms"),
+    "membership": ("are rarely members", "are members"),
+}
+
 
 class Hotel(BuiltIn):
     name, inputs, sources = "hotel", COLUMNS, SOURCES
+    words, habits = WORDS, HABITS
     request, choice = "Booking_ID", "Purchased_Product"
     protocols = (RankedProtocol(), ChoicesProtocol(), SalesProtocol())
     price_column, matching = "price", ("hotel", "room", "rate", "check_in")

@@ -104,8 +104,9 @@ def _wanted(study: Study) -> list[str]:
 def _carried(study: Study) -> list[str]:
     """Columns that go into the offers without being in the model."""
     columns, bookings = study.columns, study.bookings
+    own = columns_of(columns.own) if columns.own and "(" in columns.own else [columns.own]
     return [
-        *filter(None, [columns.price, columns.cost, columns.own, bookings.cluster]),
+        *filter(None, [columns.price, columns.cost, *own, bookings.cluster]),
         *(bookings.match or []),
     ]
 
@@ -115,6 +116,7 @@ def columns_used(study: Study) -> list[str]:
     used = columns_of(study.formula)
     for expression in Nests.parse(study.nests).expressions if study.nests else ():
         used += sorted(factor(expression).columns)
+    used += [name for names in (study.instruments or {}).values() for name in names]
     for feature in study.request_features:
         plain = not set(feature) & set("(`:*+")
         used += [feature] if plain else columns_of(feature)

@@ -6,16 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ssldcm_pipeline.choices.data import ChoiceData, whole
 from ssldcm_pipeline.choices.grammar import columns_of
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.outside import has_outside, is_implied
-from ssldcm_pipeline.choices.table import Table, group_parquet
+from ssldcm_pipeline.choices.table import group_parquet
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.models.nests import NestsGiven
-from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows
+from ssldcm_pipeline.reading.rows import ParquetRows
 from ssldcm_pipeline.studies.settings import Study
 
 SMALL = 300_000
@@ -33,41 +32,7 @@ def load_offers(study: Study, path: Path, problems: dict[str, str]) -> ChoiceDat
     if study.random and study.columns.customer:
         roles = replace(roles, customer="_customer")
     data = whole(group_parquet(rows, roles, outside=is_implied(option)), (), option)
-    return compact(data) if len(rows) <= SMALL else data
-
-
-def compact(
-    data: ChoiceData, columns: Sequence[str] = (), first_rows_only: bool = False
-) -> ChoiceData:
-    """A table in memory of just this view's requests, with the view's labels.
-
-    It has all the columns, unless some are named.
-    """
-    source = data.table
-    names = [source.rows.find(name, as_text=True) for name in columns] or source.rows.columns
-    roles = Roles(source.roles.request, weight=source.roles.weight)
-    kept = dict.fromkeys([roles.request, *names, *filter(None, [roles.weight])])
-    frame = pd.DataFrame({n: data.column(n, first_rows_only) for n in kept})
-    rows = FrameRows(source.rows.source, source.rows.problems, frame.apply(_undeclared))
-    if first_rows_only:
-        return whole(Table(rows, roles, data.request_ids, np.arange(len(data) + 1)))
-    places = data.table_rows()
-    table = source.changed(
-        rows=rows,
-        ids=data.request_ids,
-        offsets=data.offsets,
-        rank=source.rank[places],
-        share=None if source.share is None else source.share[places],
-        none_rank=source.none_rank[data.requests],
-        depth=data.depth,
-        weight=data.weight,
-    )
-    return whole(table, data.notes)
-
-
-def _undeclared(column: pd.Series) -> pd.Series:
-    """Parquet's dictionaries arrive as categoricals, which would read as the user's choice."""
-    return column.astype(str) if column.dtype == "category" else column
+    return data.in_memory() if len(rows) <= SMALL else data
 
 
 def relabeled(data: ChoiceData, rank: np.ndarray, depth: np.ndarray) -> ChoiceData:

@@ -17,7 +17,7 @@ from ssldcm_pipeline.logit.family import PARTIAL
 from ssldcm_pipeline.models.designs import encoder_for
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.reading.rows import FrameRows
-from ssldcm_pipeline.studies.ingest.offers import chosen_rows, compact
+from ssldcm_pipeline.studies.ingest.offers import chosen_rows
 from ssldcm_pipeline.studies.protocols import metrics
 from ssldcm_pipeline.studies.protocols.fitting import (
     Job,
@@ -110,6 +110,8 @@ class Folds:
     """Per request: its customer's fold, or -1 if the customer has no choice to test on."""
     turn: np.ndarray
     """The order in which labels are revealed, which makes the percentages nested."""
+    group: np.ndarray
+    """Per request: its customer, or else itself."""
     complete: bool
     """Whether these are all of the study's requests, with nothing but hidden labels changed."""
 
@@ -121,7 +123,7 @@ class Folds:
         if most_rows and data.n_rows > most_rows:  # real choices first
             order = np.lexsort((random.random(len(data)), ~testable(data)))
             kept = order[np.cumsum(data.sizes[order]) <= most_rows]
-            data, complete = compact(data.take(np.sort(kept))), False
+            data, complete = data.take(np.sort(kept)).in_memory(), False
         group = data.groups("_customer") if by_customer else np.arange(len(data))
         tested = np.unique(group[testable(data)])
         if len(tested) < folds:
@@ -131,7 +133,7 @@ class Folds:
             )
         fold_of = np.full(group.max() + 1, -1)
         fold_of[random.permutation(tested)] = np.arange(len(tested)) % folds
-        return cls(data, fold_of[group], random.permutation(len(data)), complete)
+        return cls(data, fold_of[group], random.permutation(len(data)), group, complete)
 
     def table(self) -> pd.DataFrame:
         columns = {"fold": self.fold, "turn": self.turn, "has_choice": testable(self.data)}
@@ -196,7 +198,14 @@ class Folds:
         results = Results()
         for fold, (model, seconds) in enumerate(fit_all(self.data, jobs)):
             test = self.data.subset(testable(self.data) & (self.fold == fold))
-            results.add_fit(fold, model, seconds, partial(_measure, test), test.weight)
+            results.add_fit(
+                fold,
+                model,
+                seconds,
+                partial(_measure, test),
+                test.weight,
+                self.group[test.requests],
+            )
             bands = metrics.calibration(model.probabilities(test), test.chosen())
             for band, values in pd.DataFrame(bands).iterrows():
                 results.add("calibration", fold, values, str(band))

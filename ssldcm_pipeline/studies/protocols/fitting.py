@@ -27,6 +27,8 @@ from ssldcm_pipeline.studies.settings import Study
 
 LARGE = 1_000_000
 """From this many rows, each fit is spread over the workers instead of the folds."""
+UNITS = 4096
+"""More held-out requests or customers than this are pooled, which keeps them independent."""
 RECORD = ["table", "variant", "fold", "name", "value"]
 
 
@@ -153,6 +155,8 @@ class Results:
     rows: list[tuple[str, str, int, str, float]] = field(default_factory=list)
     notes: Counter[str] = field(default_factory=Counter)
     info: dict[str, Any] = field(default_factory=dict)
+    units: dict[str, np.ndarray] = field(default_factory=dict)
+    """By metric: each unit's weighted total, and its weight."""
     model: Model | None = None
     """Kept where there is just one fit."""
 
@@ -166,17 +170,42 @@ class Results:
         seconds: float,
         measure: Callable[[Model], dict[str, np.ndarray]],
         weight: np.ndarray,
+        unit: np.ndarray | None = None,
     ) -> None:
+        """`unit` numbers each test request's customer, or the request, for paired comparisons."""
         self.add("timings", fold, {"seconds": seconds})
         self.add("coefficients", fold, model.coef)
         self.add("penalties", fold, {"penalty": model.penalty})
         self.notes.update(model.notes)
         for variant, fit in (("", model), *_variants(model)):
-            means = {name: metrics.mean(each, weight) for name, each in measure(fit).items()}
+            measured = measure(fit)
+            means = {name: metrics.mean(each, weight) for name, each in measured.items()}
+            if unit is not None and not variant:
+                self._add_units(measured, weight, unit % UNITS)
             self.add("variants" if variant else "metrics", fold, means, variant)
+
+    def _add_units(
+        self, measured: dict[str, np.ndarray], weight: np.ndarray, unit: np.ndarray
+    ) -> None:
+        for name, each in measured.items():
+            counted = weight * np.isfinite(each)
+            sums = [
+                np.bincount(unit, values, UNITS)
+                for values in (counted * np.nan_to_num(each), counted)
+            ]
+            self.units[name] = self.units.get(name, 0) + np.array(sums)
 
     def write(self, folder: Path) -> dict[str, Any]:
         pd.DataFrame(self.rows, columns=RECORD).to_parquet(folder / "results.parquet")
+        if self.units:  # scaled so that their plain mean is the weighted one
+            scaled = {
+                n: np.where(w > 0, t / w[w > 0].mean(), np.nan)
+                for n, (t, w) in self.units.items()
+                if w.any()
+            }
+            pd.DataFrame(scaled).dropna(how="all").rename_axis("unit").to_parquet(
+                folder / "units.parquet"
+            )
         if self.model:
             files.save(self.model, folder / "model.json")
         return self.info | {"notes": list(self.notes)}

@@ -145,7 +145,9 @@ class Ranked:
         results = Results()
         for fold, (fitted, seconds) in enumerate(fit_all(self.data, self.jobs(model, percent))):
             test = self.data.subset((self.batch == 1) & (self.fold == fold))
-            results.add_fit(fold, fitted, seconds, partial(self._measure, test), test.weight)
+            results.add_fit(
+                fold, fitted, seconds, partial(self._measure, test), test.weight, test.requests
+            )
             at_random = np.random.default_rng([seed, fold]).random(test.n_rows)
             chance = metrics.rank_difference(
                 self.utility[test.table_rows()], at_random, test.offsets

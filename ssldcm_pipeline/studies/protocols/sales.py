@@ -49,6 +49,7 @@ def _evaluate(run: Run, folder: Path) -> Info:
     saved = run.value("model")
     name = "nested" if saved.details["base"] == "nested" else "bookings"
     model.set_params(nests=features.nests if name == "nested" else None)
+    model.set_params(instruments=study.instruments)
     data, demand = model.prepared(run.value("offers"), run.value("bookings"))
     assert isinstance(demand, Demand)
     if not (folds := CellFolds(data, demand, study.folds, study.seed)).enough:
@@ -60,7 +61,7 @@ def _evaluate(run: Run, folder: Path) -> Info:
         model, saved.details["members"].get(name) or model.estimate(data, demand)
     )
     if formula := _without(features.formula, features.price):
-        blind = replace(model, formula=formula)
+        blind = replace(model, formula=formula, instruments=None)
         cells["without_price"] = folds.predicted(blind, blind.estimate(data, demand))
     cells.to_parquet(folder / "cells.parquet")
     rows = []

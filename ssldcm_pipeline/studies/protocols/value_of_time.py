@@ -14,7 +14,7 @@ from ssldcm_pipeline.estimators.logit import Logit
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.reading.names import find_column
-from ssldcm_pipeline.studies.ingest.offers import Features, compact, relabeled
+from ssldcm_pipeline.studies.ingest.offers import Features, relabeled
 from ssldcm_pipeline.studies.run import Info, Run, Step
 
 PENALTIES = (10.0, 1.0, 0.01, 0.0001)
@@ -53,7 +53,7 @@ def _table(
     A dominant itinerary is never a trade-off, so whatever rests on the rule is not identified.
     """
     columns = columns_of(f"{features.formula} + {features.paper_formula}")
-    population = compact(ruled.data, columns, first_rows_only=True)  # enough for an average
+    population = _first_rows(ruled.data, columns)
     fits = [("paper", name, model) for name, model in paper.items()]
     fits += [("rule", "baseline", model) for model in _by_penalty(ruled, features, columns)]
     fits += [("bookings", name, model) for name, model in informed.items()]
@@ -65,13 +65,22 @@ def _table(
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
+def _first_rows(data: ChoiceData, columns: list[str]) -> ChoiceData:
+    """Enough to average the fare's effect over the requests."""
+    first = {name: data.column(name, per_request=True) for name in dict.fromkeys(columns)}
+    frame = pd.DataFrame(
+        {n: c.astype(object) if c.dtype == "category" else c for n, c in first.items()}
+    )
+    return ChoiceData.from_long(frame.reset_index(names="_request"), "_request")
+
+
 def _by_penalty(ruled: Any, features: Features, columns: list[str]) -> Iterator[Model]:
     rank = np.zeros(ruled.data.n_rows, np.int32)
     rank[ruled.dominant_rows] = 1
     depth = np.add.reduceat(rank, ruled.data.offsets[:-1])
     if not depth.any():
         return
-    labeled = compact(relabeled(ruled.data, rank, depth).subset(depth > 0), columns)
+    labeled = relabeled(ruled.data, rank, depth).subset(depth > 0).in_memory(columns)
     for formula in dict.fromkeys([features.paper_formula, features.formula]):
         yield from (Logit(formula, penalty=penalty).estimate(labeled) for penalty in PENALTIES)
 
@@ -95,8 +104,8 @@ def _values(model: Model, population: ChoiceData, real: bool) -> Iterator[tuple[
     known = np.ones(len(population), bool)
     for expression, levels in model.encoder.levels:
         whole = population.table.stretch(0, len(population))
-        known &= whole.categories(expression).positions(levels) >= 0
-    priced = population if known.all() else compact(population.subset(known))
+        known &= whole.categories(expression).positions(levels)[whole.starts] >= 0
+    priced = population if known.all() else population.subset(known).in_memory()
     for term, paid in willingness_to_pay(model, "fare", list(legs), priced, 0.95).iterrows():
         identified = real and term in model.details.get("informed_terms", names)
         identified = identified and bool(np.isfinite(paid["low"]))

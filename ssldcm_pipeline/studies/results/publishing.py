@@ -51,12 +51,13 @@ def _install(files: Mapping[str, Path], folder: Path) -> None:
         return draft.parent.rmdir()
     for stale in folder.glob(f"{UNFINISHED}*"):
         stale.unlink()
+    before = (read_manifest(folder) or {}).get("results", {})
     with ExitStack() as renames:
         for name in reversed(list(files)):  # the stack unwinds backwards
             shutil.copyfile(files[name], draft := renames.enter_context(replacing(folder / name)))
             flush(draft)
-    if SYNTHETIC not in files:
-        (folder / SYNTHETIC).unlink(missing_ok=True)
+    for name in {SYNTHETIC, *before} - set(files):
+        (folder / Path(name).name).unlink(missing_ok=True)
 
 
 def _write_catalog(out: Path) -> None:

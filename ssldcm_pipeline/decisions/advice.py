@@ -1,0 +1,82 @@
+"""What goes with any advice: its gain over today, and the reservations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.decisions.market import Market
+
+ENDOGENOUS = (
+    "Observed prices follow demand, so the fitted price effect is usually too weak and advice "
+    "built on it too dear. An instrument, such as a cost or a price test, corrects that."
+)
+LOCAL = "This is a local best: no small change improves it, but a large one might."
+
+
+@dataclass(frozen=True)
+class Advice:
+    table: pd.DataFrame
+    """By input row."""
+    gain: float
+    """In expected revenue less cost, over all the requests."""
+    low: float
+    high: float
+    today: float
+    is_global: bool
+    notes: list[str]
+
+    def __str__(self) -> str:
+        if self.today <= 0:
+            return (
+                f"The expected gain is {self.gain:,.2f} (95% interval {self.low:,.2f} to "
+                f"{self.high:,.2f})."
+            )
+        gain, low, high = (value / self.today for value in (self.gain, self.low, self.high))
+        return f"The expected gain over today is {gain:.1%} (95% interval {low:.1%} to {high:.1%})."
+
+    def column(self, name: str) -> pd.Series:
+        series = self.table[name].copy()
+        series.attrs = {key: value for key, value in vars(self).items() if key != "table"}
+        return series
+
+
+def advice(
+    market: Market,
+    columns: dict[str, np.ndarray],
+    profit: Callable[[Market, np.ndarray], np.ndarray],
+    is_global: bool,
+    notes: list[str],
+) -> Advice:
+    """`profit` is that under the advice, by request, for a market and its offers' places."""
+
+    def gain(own: Market, rows: np.ndarray) -> np.ndarray:
+        return np.atleast_1d(
+            np.average(profit(own, rows) - own.profit(own.today), weights=own.weight)
+        )
+
+    [value], [error] = market.weight.sum() * np.array(market.estimate(gain))
+    table = pd.DataFrame({name: _in_order(market, values) for name, values in columns.items()})
+    if market.captive.any():
+        notes = [
+            *notes,
+            f"{market.captive.sum():,} requests have no rival's offer and no way out, so they "
+            "were left as they are.",
+        ]
+    if market.model.covariance_kind == "none" and market.model.mixture:
+        notes = [*notes, "The interval is that of a plain logit on the same data."]
+    notes = [
+        *notes,
+        *filter(None, [market.model.assumed]),
+        *[LOCAL] * (not is_global),
+        *[ENDOGENOUS] * (not market.model.encoder.controls),
+    ]
+    today = float(market.profit(market.today) @ market.weight)
+    return Advice(table, value, value - 1.96 * error, value + 1.96 * error, today, is_global, notes)
+
+
+def _in_order(market: Market, values: np.ndarray) -> pd.Series:
+    if values.dtype == bool:
+        return market.source.in_input_order(values * 1.0, 0) == 1
+    return market.source.in_input_order(values, np.nan)

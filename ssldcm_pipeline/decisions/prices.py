@@ -1,0 +1,190 @@
+"""Revenue, how it moves with prices, and the prices that earn most."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline.decisions.advice import Advice, advice
+from ssldcm_pipeline.decisions.effects import groups_of
+from ssldcm_pipeline.decisions.market import Market
+from ssldcm_pipeline.errors import InputError, require
+from ssldcm_pipeline.logit.mnl import Multinomial
+
+FARTHEST = 1000.0
+"""A price that reaches this many times today's has no best."""
+
+
+def revenue(market: Market) -> pd.Series:
+    index = market.data.request_ids.rename(market.data.table.roles.request)
+    return pd.Series(market.profit(market.today), index, name="revenue")
+
+
+def price_curve(market: Market, changes: Sequence[float], relative: bool = False) -> pd.DataFrame:
+    """Totals over the requests, or if `relative`, their changes from today's."""
+    market.require_an_escape()
+    require(
+        len(changes) and min(changes) > -1,
+        "Give changes as shares of today's price, such as [-0.1, 0, 0.1].",
+    )
+
+    def sales(own: Market, change: float) -> np.ndarray:
+        prices = own.today * (1 + change * own.own)
+        sold = own.demand(prices) * own.own * own.spread(own.weight) / own.weight.sum()
+        return np.array([sold.sum(), sold @ own.margins(prices)])
+
+    def measure(own: Market, rows: np.ndarray) -> np.ndarray:
+        found = np.array([sales(own, change) for change in changes])
+        return found / sales(own, 0) - 1 if relative else found * market.weight.sum()
+
+    value, error = market.estimate(measure)
+    columns = {
+        name + suffix: value[:, place] + sign * 1.96 * error[:, place] if sign else value[:, place]
+        for place, name in enumerate(("bookings", "revenue"))
+        for suffix, sign in (("", 0), ("_low", -1), ("_high", 1))
+    }
+    return pd.DataFrame(columns, pd.Index(changes, name="change", dtype=float))
+
+
+@dataclass(frozen=True)
+class _Limits:
+    free: np.ndarray
+    """Flags for the prices that may change."""
+    low: np.ndarray
+    high: np.ndarray
+
+
+def best_prices(market: Market, by: str | None, max_change: float | None) -> Advice:
+    require(
+        max_change is None or max_change > 0,
+        f"max_change is {max_change}. Give a share such as 0.2, or None.",
+    )
+    market.require_an_escape()
+    market.require_a_price_effect()
+    today, notes = market.today, list[str]()
+    slopes = market.term_slopes(today)
+    slope = sum(market.spread(own.share) * market.slope(own, slopes) for own in market.classes)
+    movable = market.own & ~market.spread(market.captive)
+    if (stuck := movable & ((today <= 0) | ((slope >= 0) & (not market.has_gaps)))).any():
+        notes.append(
+            f"{stuck.sum():,} offers keep their price, since it is not above 0 or the model says "
+            "that dearer sells better there."
+        )
+    free = movable & ~stuck
+    down, up = (
+        (1e-6, FARTHEST) if max_change is None else (max(1 - max_change, 1e-6), 1 + max_change)
+    )
+    limits = _Limits(free, today * np.where(free, down, 1), today * np.where(free, up, 1))
+    prices, is_global = today, False
+    if by is None and not market.has_gaps and (len(market.classes) == 1):
+        prices, is_global = _by_markup(market, limits)
+    if not is_global:
+        group = np.arange(len(today)) if by is None else groups_of(market.data, by).codes
+        prices = _by_search(market, limits, prices, group)
+    at_bound = free & (
+        np.isclose(prices, limits.low, 1e-7, 0) | np.isclose(prices, limits.high, 1e-7, 0)
+    )
+    if max_change is None and (free & (prices > 0.5 * limits.high)).any():
+        raise InputError(
+            "In this model revenue rises with some prices without end, since customers respond "
+            "too weakly. Set max_change."
+        )
+    least, most = market.model.ranges.get(market.column, (today.min(), today.max()))
+    unseen = free & ((prices < least) | (prices > most))
+    for flagged, what in (
+        (at_bound, "sit on their bound: the model gives only the direction"),
+        (
+            unseen,
+            f"lie outside the prices seen, {least:,.6g} to {most:,.6g}, where the model is "
+            "untested",
+        ),
+    ):
+        notes += [f"{flagged.sum():,} of {free.sum():,} prices {what}."] * bool(flagged.any())
+    columns = {"price": today, "best_price": prices, "at_bound": at_bound, "outside_seen": unseen}
+    return advice(market, columns, lambda own, rows: own.profit(prices[rows]), is_global, notes)
+
+
+def _by_markup(market: Market, limits: _Limits) -> tuple[np.ndarray, bool]:
+    """The prices, and whether they are known to be the best.
+
+    Under an MNL each price is its cost, plus the request's profit, plus one over its slope, within
+    its bounds. Repeating that is Dinkelbach's method; with one slope it reaches Lambert's W. It
+    holds under nests too, if all offers are the seller's and share a slope, and no bound binds.
+    """
+    [own], prices = market.classes, market.today
+    first = slope = market.slope(own, market.term_slopes(prices))
+    ends = [market.slope(own, market.term_slopes(end)) for end in (limits.low, limits.high)]
+    linear = all(np.allclose(end, first, rtol=1e-3) for end in ends)
+    logged = all(
+        np.allclose(end * at, first * prices, rtol=1e-3)
+        for end, at in zip(ends, (limits.low, limits.high), strict=True)
+    )
+    for _ in range(300):
+        base = market.cost + market.spread(market.profit(prices))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            elasticity = -slope * prices
+            wanted = (
+                np.where(elasticity > 1, base * elasticity / (elasticity - 1), np.inf)
+                if logged
+                else base - 1 / slope
+            )
+        prices, before = (
+            np.clip(np.where(slope < 0, wanted, np.inf), limits.low, limits.high),
+            prices,
+        )
+        if settled := np.allclose(prices, before, rtol=1e-10, atol=0):
+            break
+        slope = first if linear else market.slope(own, market.term_slopes(prices))
+    if isinstance(own.family, Multinomial):
+        return prices, settled and (linear or logged)
+    unbound = ((limits.low < prices) & (prices < limits.high)).all()
+    alike = np.allclose(first, market.spread(first[market.data.offsets[:-1]]), rtol=1e-6)
+    lambdas = market.model.shape_table()["coef"]
+    return prices, bool(settled and linear and unbound and alike and (lambdas <= 1).all())
+
+
+def _by_search(market: Market, limits: _Limits, start: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """L-BFGS-B over one ratio to today's prices for each `group`, scaled by the curvature."""
+    from scipy.optimize import Bounds, minimize
+
+    free, today = limits.free, market.today
+    if not free.any():
+        return today
+    _, first, group = np.unique(group[free], return_index=True, return_inverse=True)
+    weight, low, high = (
+        market.spread(market.weight)[free],
+        *((end[free] / today[free])[first] for end in (limits.low, limits.high)),
+    )
+
+    def prices(ratio: np.ndarray) -> np.ndarray:
+        found = today.copy()
+        found[free] *= ratio[group]
+        return found
+
+    def loss(scaled: np.ndarray, unit: np.ndarray, before: np.ndarray) -> tuple[float, np.ndarray]:
+        profit, slope, _ = market.gradient(prices(scaled * unit))
+        return (before - profit) @ market.weight, -np.bincount(
+            group, weight * (slope * today)[free]
+        ) * unit
+
+    ratio = (start[free] / today[free])[first]
+    for _ in range(3):  # the curvature changes as prices do
+        before, _, curvature = market.gradient(prices(ratio))
+        curvature = np.bincount(group, weight * (curvature * today**2)[free])
+        unit = 1 / np.sqrt(np.maximum(curvature, 1e-9 * curvature.max()))
+        size = float(np.abs(before) @ market.weight)
+        options = {"maxiter": 60, "ftol": 1e-11, "gtol": 1e-7 * np.sqrt(size / len(before))}
+        found = minimize(
+            loss,
+            ratio / unit,
+            (unit, before),
+            "L-BFGS-B",
+            True,
+            bounds=Bounds(low / unit, high / unit),
+            options=options,
+        )
+        ratio = np.clip(found.x * unit, low, high)
+        if -found.fun < 1e-9 * size:
+            break
+    return prices(ratio)

@@ -1,0 +1,155 @@
+"""The questions that a fitted estimator answers, each handed on to its model."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.decisions import assortment, effects, prices, willingness
+from ssldcm_pipeline.decisions.advice import Advice
+from ssldcm_pipeline.decisions.market import Market
+from ssldcm_pipeline.errors import ModelWarning, require
+from ssldcm_pipeline.models import files
+from ssldcm_pipeline.models.designs import table_of
+from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.models.summary import Summary, summarise
+
+
+class Answers:
+    model_: Model
+
+    def predict_proba(self, data: ChoiceData) -> pd.Series:
+        """Each row's probability of being chosen, in the input's order."""
+        return self.model_.predict_proba(data)
+
+    def predict(self, data: ChoiceData) -> pd.DataFrame:
+        """Each row's probability, its rank from 1, and whether it is the most likely choice."""
+        return self.model_.predict(data)
+
+    def purchase_probability(self, data: ChoiceData) -> pd.Series:
+        """Each request's probability of buying anything, in a model with an outside option."""
+        return self.model_.purchase_probability(data)
+
+    def score(self, data: ChoiceData) -> float:
+        """The mean log-likelihood per labeled request."""
+        return self.model_.score(data)
+
+    @property
+    def std_errors_(self) -> pd.Series:
+        """NaN for a method with no valid formula for them, until `bootstrap` is called."""
+        return self.model_.std_errors
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        return self.model_.conf_int(level)
+
+    def summary(self) -> Summary:
+        return summarise(self.model_)
+
+    def willingness_to_pay(
+        self,
+        price: str,
+        attributes: Sequence[str] | None = None,
+        *,
+        data: ChoiceData | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The rise in `price` that offsets one more unit of each term or column, with intervals.
+
+        Where a column enters several terms, its marginal utility is averaged over `data`.
+        """
+        return willingness.willingness_to_pay(self.model_, price, attributes, data, level)
+
+    def conditional_means(self, data: ChoiceData) -> pd.DataFrame:
+        """Each customer's mean coefficients, given the choices that `data` has of them."""
+        require(table_of(data) and data.n_labeled, "Conditional means need labeled requests.")
+        labeled, column = data.subset(data.labeled), data.table.roles.customer
+        ids = pd.unique(labeled.column(column, per_request=True)) if column else labeled.request_ids
+        means = self.model_.by_customer(labeled, draws=2**11)[1]
+        return pd.DataFrame(means, pd.Index(ids, name=column), self.model_.coef.index)
+
+    def shares(self, data: ChoiceData, by: str | None = None) -> pd.Series:
+        """The predicted share of each value of `by`, which defaults to the alternative."""
+        return effects.shares(self.model_, data, by)
+
+    def what_if(
+        self,
+        data: ChoiceData,
+        change: Callable[[pd.DataFrame], pd.DataFrame],
+        by: str | None = None,
+    ) -> pd.DataFrame:
+        """Shares before and after `change`, which edits or removes rows of `data.to_frame()`."""
+        return effects.what_if(self.model_, data, change, by)
+
+    def elasticities(self, data: ChoiceData, column: str, by: str | None = None) -> pd.DataFrame:
+        """The % change in each row's share when `column` rises 1% for the table column's offers."""
+        return effects.elasticities(self.model_, data, column, by)
+
+    def revenue(
+        self, data: ChoiceData, price: str, cost: str | None = None, own: str | None = None
+    ) -> pd.Series:
+        """Each request's expected revenue less any `cost`, from the offers that `own` flags."""
+        return prices.revenue(Market(self.model_, data, price, cost, own))
+
+    def price_curve(
+        self,
+        data: ChoiceData,
+        price: str,
+        changes: Sequence[float] = (-0.2, -0.1, 0, 0.1, 0.2),
+        own: str | None = None,
+    ) -> pd.DataFrame:
+        """Bookings and revenue, with 95% intervals, when the seller's prices change by each
+        share."""
+        return prices.price_curve(Market(self.model_, data, price, None, own), changes)
+
+    def price_advice(
+        self,
+        data: ChoiceData,
+        price: str,
+        cost: str | None = None,
+        own: str | None = None,
+        by: str | None = None,
+        max_change: float | None = 0.2,
+    ) -> Advice:
+        """As `best_prices`, with each row's flags in `table`, and `notes` in place of warnings."""
+        return prices.best_prices(Market(self.model_, data, price, cost, own), by, max_change)
+
+    def best_prices(
+        self,
+        data: ChoiceData,
+        price: str,
+        cost: str | None = None,
+        own: str | None = None,
+        by: str | None = None,
+        max_change: float | None = 0.2,
+    ) -> pd.Series:
+        """The prices that earn most, by input row. Offers with one value of `by` share one relative
+        change. The result's `attrs` have the `gain` over today, from `low` to `high`."""
+        found = self.price_advice(data, price, cost, own, by, max_change)
+        warn(found.notes)
+        return found.column("best_price")
+
+    def best_assortment(
+        self,
+        data: ChoiceData,
+        price: str,
+        cost: str | None = None,
+        own: str | None = None,
+        size: int | None = None,
+    ) -> pd.Series:
+        """Flags, by input row, for the offers to show: at most `size` of the seller's per
+        request."""
+        found = assortment.best_assortment(Market(self.model_, data, price, cost, own), size)
+        warn(found.notes)
+        return found.column("offered")
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model as versioned JSON, for `load`."""
+        files.save(self.model_, Path(path))
+
+
+def warn(notes: list[str], stacklevel: int = 3) -> None:
+    for note in notes:
+        warnings.warn(note, ModelWarning, stacklevel=stacklevel)

@@ -1,0 +1,201 @@
+"""The first screen: what the saved model says about customers, and the figures behind it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import PercentFormatter
+
+from ssldcm_pipeline.decisions.market import Market
+from ssldcm_pipeline.report.figures import Chart, drawing
+from ssldcm_pipeline.report.wording import number
+from ssldcm_pipeline.storage.writing import read_table
+from ssldcm_pipeline.studies.decisions import TABLES
+from ssldcm_pipeline.studies.run import Run
+
+SHOWN = 12
+"""Attributes in the figure. The table has them all."""
+COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c564b", "#d55e00", "#332288"]
+
+
+class Card(NamedTuple):
+    question: str
+    answer: str
+    details: list[str]
+
+
+class Customers(NamedTuple):
+    cards: list[Card]
+    charts: list[Chart]
+    worth: pd.DataFrame | None
+    info: dict[str, Any]
+
+
+def customers_of_run(run: Run) -> Customers:
+    entry = run.get("decisions") if "decisions" in run.steps else None
+    info = entry.info if entry else {"skipped": "the study names no price under [columns]"}
+    paths = {name: entry.path / f"{name}.parquet" for name in TABLES} if entry else {}
+    tables = {name: read_table(path) for name, path in paths.items() if path.exists()}
+    if not tables:
+        why = info.get("refused") or f"{info['skipped'][:1].upper()}{info['skipped'][1:]}."
+        return Customers(
+            [_buying(run), Card("How do they respond to price?", "This study cannot say.", [why])],
+            [],
+            None,
+            info,
+        )
+    worth, curve = tables["willingness_to_pay"], tables["price_curve"].set_index("change")
+    cards = [
+        _buying(run),
+        _response(curve.loc[0.1], info),
+        *([_worth(worth)] if len(worth) else []),
+    ]
+    charts = [*([_worth_chart(worth)] if len(worth) else []), _curve_chart(curve, info)]
+    charts += [_diversion_chart(tables["diversion"])] if len(tables["diversion"]) else []
+    return Customers(cards, charts, worth, info)
+
+
+def _percent(share: float, digits: int = 0) -> str:
+    return number(100 * share, digits, signed=True) + "%"
+
+
+def _buying(run: Run) -> Card:
+    model, question = run.value("model").with_rough_errors(), "How many buy?"
+    if not model.encoder.outside:
+        return Card(
+            question,
+            "This study cannot say.",
+            [
+                "It takes every request to end in a purchase. With searches that book nothing, "
+                "set outside_option."
+            ],
+        )
+    some = run.value("offers").thinned(300_000)
+    market = Market(model, some, None)
+    [share], [error] = market.estimate(
+        lambda own, _: np.atleast_1d(
+            np.average(own.total(own.demand(own.today)), weights=own.weight)
+        )
+    )
+    return Card(
+        question,
+        f"{share:.1%} of searches end in a purchase.",
+        [f"95% interval {share - 1.96 * error:.1%} to {share + 1.96 * error:.1%}."],
+    )
+
+
+def _response(at: pd.Series, info: dict[str, Any]) -> Card:
+    lost, earned = (
+        f"{_percent(at[f'{n}_low'], 1)} to {_percent(at[f'{n}_high'], 1)}"
+        for n in ("bookings", "revenue")
+    )
+    question = "How do they respond to price?"
+    if group := info.get("curve_of"):
+        details = [
+            f"That is for “{group}”, the best seller (95% interval {lost}). They move to other "
+            "offers: this data cannot show who would leave."
+        ]
+        return Card(
+            question,
+            f"10% dearer, one kind of offer loses {-at['bookings']:.0%} of its bookings.",
+            details,
+        )
+    details = [f"95% interval {lost}. Revenue moves by {_percent(at['revenue'], 1)} ({earned})."]
+    return Card(question, f"At 10% higher prices, bookings fall by {-at['bookings']:.0%}.", details)
+
+
+def _clearest(worth: pd.DataFrame, count: int) -> pd.DataFrame:
+    """Single attributes before interactions."""
+    clear = (worth["value"] / worth["std_error"]).abs().fillna(0)
+    order = pd.DataFrame(
+        {"both": worth["meaning"].str.contains(" × "), "clear": -clear}
+    ).sort_values(["both", "clear"])
+    return worth.loc[order.index[:count]]
+
+
+def _worth(worth: pd.DataFrame) -> Card:
+    top, *rest = (
+        (
+            f"{row.meaning}: {number(row.value, signed=True)}",
+            f"({number(row.low)} to {number(row.high)})",
+        )
+        for row in _clearest(worth, 4).itertuples()
+    )
+    details = [f"{top[1][1:-1]}, in the money of the prices.", *(" ".join(pair) for pair in rest)]
+    return Card(
+        "What is each attribute worth?", top[0], [f"95% interval {details[0]}", *details[1:]]
+    )
+
+
+def _worth_chart(worth: pd.DataFrame) -> Chart:
+    rows = _clearest(worth, SHOWN).sort_values("value")
+    with drawing(
+        chart := Chart("Willingness to pay"), (4.8, max(3.6, 0.9 + 0.34 * len(rows)))
+    ) as axes:
+        height, place = axes.figure.get_figheight(), np.arange(len(rows))  # type: ignore[union-attr]
+        axes.set_position((0.05, 0.5 / height, 0.92, 1 - 0.82 / height))
+        axes.hlines(place, rows["low"], rows["high"], color=COLOURS[0])
+        axes.plot(rows["value"], place, "o", color=COLOURS[0])
+        axes.axvline(0, color="#555555", linewidth=0.9)
+        for at, meaning in zip(place, rows["meaning"], strict=True):
+            words = {"fontsize": 8, "bbox": {"fc": "white", "ec": "none", "pad": 0.3, "alpha": 0.8}}
+            axes.text(0.01, at + 0.2, meaning[:70], words, transform=axes.get_yaxis_transform())
+        axes.set(
+            yticks=[],
+            ylim=(-0.4, len(rows) - 0.2),
+            xlabel="Worth, in the money of the prices (95% interval)",
+        )
+        axes.spines["left"].set_visible(False)
+    return chart
+
+
+def _curve_chart(curve: pd.DataFrame, info: dict[str, Any]) -> Chart:
+    with drawing(chart := Chart("Bookings and revenue against price")) as axes:
+        for name, colour in zip(("bookings", "revenue"), COLOURS, strict=False):
+            axes.plot(curve.index, curve[name], "o-", color=colour, label=name.capitalize())
+            axes.fill_between(
+                curve.index,
+                curve[f"{name}_low"],
+                curve[f"{name}_high"],
+                color=colour,
+                alpha=0.2,
+                linewidth=0,
+            )
+        axes.axhline(0, color="#555555", linewidth=0.9)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter(PercentFormatter(1, 0))
+        whose = f"“{info['curve_of']}” alone" if "curve_of" in info else "your offers"
+        axes.set(
+            xticks=curve.index, xlabel=f"Change in the price of {whose}", ylabel="Change from today"
+        )
+    return chart
+
+
+def _diversion_chart(diversion: pd.DataFrame) -> Chart:
+    shares = diversion.pivot_table("share", "dearer", "to", fill_value=0, sort=False).clip(lower=0)
+    lost, size = (
+        diversion.groupby("dearer")["lost"].first(),
+        (4.8, max(3.6, 1.7 + 0.4 * len(shares))),
+    )
+    with drawing(chart := Chart("Where customers go when an offer is 10% dearer"), size) as axes:
+        axes.set_position((0.05, 1.05 / size[1], 0.9, 1 - 1.37 / size[1]))
+        place, left = -np.arange(len(shares)), np.zeros(len(shares))
+        for count, name in enumerate(
+            sorted(shares, key=lambda name: (name == "No purchase", name))
+        ):
+            colour = "#999999" if name == "No purchase" else COLOURS[count % len(COLOURS)]
+            axes.barh(
+                place, shares[name], 0.42, left, color=colour, label=name.rpartition(": ")[2][:16]
+            )
+            left += shares[name].to_numpy()
+        for at, name in zip(place, shares.index, strict=True):
+            axes.text(0, at + 0.28, f"{name[:50]} loses {lost[name]:.0%}", fontsize=8)
+        axes.xaxis.set_major_formatter(PercentFormatter(1, 0))
+        axes.set(
+            yticks=[],
+            xlim=(0, 1),
+            ylim=(place[-1] - 0.35, 0.7),
+            xlabel="Share of the bookings that it loses",
+        )
+        axes.spines["left"].set_visible(False)
+    return chart
