@@ -1,12 +1,14 @@
 -- A shopping log, read from `source`: the paper's Table 7 features and its mismatch H.
 -- Times are local and carry their dates, so a difference is right across midnight.
+-- A requested date with no time is no wish for any hour.
 WITH gaps AS NOT MATERIALIZED (
     SELECT
         *,
-        epoch_ms(requested_departure_1) - epoch_ms(departure_1) AS d1,
-        epoch_ms(requested_departure_2) - epoch_ms(departure_2) AS d2,
-        epoch_ms(requested_arrival_1) - epoch_ms(arrival_1) AS a1,
-        epoch_ms(requested_arrival_2) - epoch_ms(arrival_2) AS a2,
+        regexp_replace(lower(cabin), '\s+', ' ', 'g') AS said,
+        if(timed_departure_1, epoch_ms(requested_departure_1) - epoch_ms(departure_1), NULL) AS d1,
+        if(timed_departure_2, epoch_ms(requested_departure_2) - epoch_ms(departure_2), NULL) AS d2,
+        if(timed_arrival_1, epoch_ms(requested_arrival_1) - epoch_ms(arrival_1), NULL) AS a1,
+        if(timed_arrival_2, epoch_ms(requested_arrival_2) - epoch_ms(arrival_2), NULL) AS a2,
         round((requested_elapsed_minutes - elapsed_minutes) * 60000) AS e
     FROM source
 ),
@@ -20,18 +22,22 @@ requests AS (
         count(a2) = count(*) AS has_a2,
         count(e) = count(*) AS has_e,
         min(searched_at) AS searched,
+        bool_or(timed_departure_1 IS FALSE AND requested_departure_1 IS NOT NULL) AS any_hour_1,
+        bool_or(timed_departure_2 IS FALSE AND requested_departure_2 IS NOT NULL) AS any_hour_2,
         coalesce(min(requested_departure_1), min(departure_1)) AS leaves,
         coalesce(min(requested_departure_2), min(departure_2)) AS comes_back,
         -- The cabin is the traveller's preference. A mix of cabins shows that there was none.
-        CASE WHEN lower(min(cabin)) = lower(max(cabin)) THEN lower(min(cabin)) END AS asked
+        CASE WHEN min(said) = max(said) THEN min(said) END AS asked
     FROM gaps
+    WHERE _set_aside IS NULL
     GROUP BY request_id
 ),
 described AS (
     SELECT
         *,
         date_diff('day', leaves::DATE, comes_back::DATE) AS stay_days,
-        greatest(date_diff('day', searched::DATE, leaves::DATE), 0) AS advance_days,
+        if(searched IS NULL, NULL, greatest(date_diff('day', searched::DATE, leaves::DATE), 0))
+            AS advance_days,
         CASE
             WHEN stay_days IS NULL THEN 'one way'
             WHEN stay_days < 4 THEN '0-3 days'
@@ -47,7 +53,7 @@ described AS (
             WHEN advance_days < 14 THEN 'rush'
             WHEN advance_days < 28 THEN 'late'
             WHEN advance_days < 84 THEN 'medium'
-            ELSE 'early'
+            WHEN advance_days >= 84 THEN 'early'
         END AS advance,
         CASE
             WHEN asked IS NULL OR regexp_matches(asked, '^(any|none|no[ _-]*pref)')
@@ -58,8 +64,9 @@ described AS (
             ELSE asked
         END AS preference,
         isodow(leaves)::DOUBLE AS departure_day,
-        hour(leaves) + minute(leaves) / 60 AS requested_hour_1,
-        coalesce(hour(comes_back) + minute(comes_back) / 60, 12) AS requested_hour_2
+        if(any_hour_1, 12, hour(leaves) + minute(leaves) / 60) AS requested_hour_1,
+        if(any_hour_2, 12, coalesce(hour(comes_back) + minute(comes_back) / 60, 12))
+            AS requested_hour_2
     FROM requests
 )
 SELECT
@@ -67,13 +74,18 @@ SELECT
     request_id AS _request,
     itinerary_id AS _alternative,
     booked AS _choice,
-    coalesce(upper(carrier) = upper(booked_carrier), false) AS _candidate,
+    coalesce(
+        upper(carrier) = upper(booked_carrier) OR list_contains(flown_by, upper(booked_carrier)),
+        false
+    ) AS _candidate,
     _set_aside,
     CASE
         WHEN itinerary_id IS NULL THEN '"itinerary_id" is empty'
         WHEN departure_1 IS NULL THEN '"departure_1" is empty or unreadable'
         WHEN fare IS NULL OR NOT isfinite(fare) THEN '"fare" is empty or unreadable'
         WHEN fare < 0 THEN '"fare" is negative'
+        WHEN stops < 0 THEN '"stops" is negative (a code for unknown? see missing)'
+        WHEN elapsed_minutes < 0 THEN '"elapsed_minutes" is negative (a code for unknown? see missing)'
     END AS _problem,
     _remark,
     upper(currency) AS _currency,
@@ -89,6 +101,7 @@ SELECT
     ) / 3600000 AS mismatch,
     elapsed_minutes / 60 AS elapsed_hours,
     stops,
+    passengers,
     carrier,
     origin,
     destination,
@@ -109,4 +122,4 @@ SELECT
     requested_hour_1,
     requested_hour_2
 FROM gaps
-JOIN described USING (request_id);
+LEFT JOIN described USING (request_id);

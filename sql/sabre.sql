@@ -1,66 +1,66 @@
--- Sabre Bargain Finder Max responses in OTA JSON, read from `responses`: one row per itinerary.
+-- Sabre Bargain Finder Max responses in OTA JSON, read from `responses`.
 WITH offers AS (
     SELECT
         _line,
-        unnest(json_extract(
-            response, '$.OTA_AirLowFareSearchRS.PricedItineraries.PricedItinerary[*]'
-        )) AS raw
+        unnest(listed(response -> '$.OTA_AirLowFareSearchRS.PricedItineraries.PricedItinerary'))
+            AS raw
     FROM responses
     WHERE json_exists(response, '$.OTA_AirLowFareSearchRS')
 ),
 typed AS (
     SELECT
-        _line,
-        raw ->> '$.SequenceNumber' AS itinerary_id,
-        raw ->> '$.TPA_Extensions.ValidatingCarrier.Code' AS validating_carrier,
-        -- For all passengers, with taxes. Later entries are other fares for the same flights.
-        coalesce(
-            raw -> '$.AirItineraryPricingInfo[0].ItinTotalFare.TotalFare',
-            raw -> '$.AirItineraryPricingInfo.ItinTotalFare.TotalFare'
-        ) AS total,
-        json_transform(raw -> '$.AirItinerary.OriginDestinationOptions.OriginDestinationOption', '[{
-            "ElapsedTime": "DOUBLE",
-            "FlightSegment": [{
-                "DepartureDateTime": "TIMESTAMP",
-                "ArrivalDateTime": "TIMESTAMP",
-                "DepartureTimeZone": {"GMTOffset": "DOUBLE"},
-                "ArrivalTimeZone": {"GMTOffset": "DOUBLE"},
-                "DepartureAirport": {"LocationCode": "VARCHAR"},
-                "ArrivalAirport": {"LocationCode": "VARCHAR"},
-                "MarketingAirline": {"Code": "VARCHAR"},
-                "StopQuantity": "INTEGER"
-            }]
-        }]') AS legs,
-        -- Without ElapsedTime, the zones' offsets make the local times comparable.
-        list_transform(legs, lambda leg: coalesce(
-            leg.ElapsedTime,
-            date_diff(
-                'minute',
-                leg.FlightSegment[1].DepartureDateTime,
-                leg.FlightSegment[-1].ArrivalDateTime
-            ) + 60 * (
-                leg.FlightSegment[1].DepartureTimeZone.GMTOffset
-                - leg.FlightSegment[-1].ArrivalTimeZone.GMTOffset
-            )
-        )) AS minutes
+        *,
+        -- Later entries are other fares for the same flights.
+        listed(raw -> '$.AirItineraryPricingInfo')[1] AS pricing,
+        list_transform(
+            listed(raw -> '$.AirItinerary.OriginDestinationOptions.OriginDestinationOption'),
+            lambda way: {
+                'minutes': try_cast(way ->> 'ElapsedTime' AS DOUBLE),
+                'flights': json_transform(to_json(listed(way -> 'FlightSegment')), '[{
+                    "DepartureDateTime": "VARCHAR",
+                    "ArrivalDateTime": "VARCHAR",
+                    "DepartureTimeZone": {"GMTOffset": "DOUBLE"},
+                    "ArrivalTimeZone": {"GMTOffset": "DOUBLE"},
+                    "DepartureAirport": {"LocationCode": "VARCHAR"},
+                    "ArrivalAirport": {"LocationCode": "VARCHAR"},
+                    "MarketingAirline": {"Code": "VARCHAR"},
+                    "FlightNumber": "VARCHAR",
+                    "StopQuantity": "INTEGER"
+                }]')
+            }
+        ) AS ways
     FROM offers
 )
 SELECT
     _line,
-    itinerary_id,
-    len(legs) AS legs,
-    legs[1].FlightSegment[1].DepartureDateTime AS departure_1,
-    legs[1].FlightSegment[-1].ArrivalDateTime AS arrival_1,
-    legs[2].FlightSegment[1].DepartureDateTime AS departure_2,
-    legs[2].FlightSegment[-1].ArrivalDateTime AS arrival_2,
-    CASE WHEN list_count(minutes) = len(legs) THEN list_sum(minutes) END AS elapsed_minutes,
-    try_cast(total ->> 'Amount' AS DOUBLE) AS fare,
-    total ->> 'CurrencyCode' AS currency,
-    legs[1].FlightSegment[1].DepartureAirport.LocationCode AS origin,
-    legs[1].FlightSegment[-1].ArrivalAirport.LocationCode AS destination,
-    coalesce(validating_carrier, legs[1].FlightSegment[1].MarketingAirline.Code) AS carrier,
-    -- Connections, and stops on the same aircraft.
-    list_sum(list_transform(legs, lambda leg:
-        list_sum(list_transform(leg.FlightSegment, lambda s: 1 + coalesce(s.StopQuantity, 0))) - 1
-    ))::DOUBLE AS stops
+    raw ->> '$.SequenceNumber' AS itinerary_id,
+    try_cast(pricing ->> '$.ItinTotalFare.TotalFare.Amount' AS DOUBLE) AS total,
+    list_sum([
+        try_cast(kind ->> '$.PassengerTypeQuantity.Quantity' AS INTEGER)
+        FOR kind IN listed(pricing -> '$.PTC_FareBreakdowns.PTC_FareBreakdown')
+    ]) AS passengers,
+    pricing ->> '$.ItinTotalFare.TotalFare.CurrencyCode' AS currency,
+    raw ->> '$.TPA_Extensions.ValidatingCarrier.Code' AS carrier,
+    false AS one_way,
+    list_transform(ways, lambda way: leg(
+        clock(way.flights[1].DepartureDateTime),
+        clock(way.flights[-1].ArrivalDateTime),
+        -- Without ElapsedTime, the zones' offsets make the local times comparable.
+        coalesce(
+            way.minutes,
+            date_diff(
+                'minute',
+                clock(way.flights[1].DepartureDateTime),
+                clock(way.flights[-1].ArrivalDateTime)
+            ) + 60 * (
+                way.flights[1].DepartureTimeZone.GMTOffset
+                - way.flights[-1].ArrivalTimeZone.GMTOffset
+            )
+        ),
+        way.flights[1].DepartureAirport.LocationCode,
+        way.flights[-1].ArrivalAirport.LocationCode,
+        [1 + coalesce(s.StopQuantity, 0) FOR s IN way.flights],
+        [s.MarketingAirline.Code FOR s IN way.flights],
+        [s.FlightNumber FOR s IN way.flights]
+    )) AS legs
 FROM typed;

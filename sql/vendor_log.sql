@@ -7,25 +7,76 @@ WITH outcomes AS (
             WHEN list_has_any(json_keys(response), ['errors', 'error', 'errorCode'])
                 OR json_exists(response, '$.OTA_AirLowFareSearchRS.Errors')
                 THEN 'the vendor returned an error'
-            WHEN coalesce(len(json_keys(response)), 0) = 0
-                OR list_has_any(json_keys(response), ['data', 'meta', 'OTA_AirLowFareSearchRS'])
-                THEN 'the response has no itineraries'
-            ELSE 'the response is neither Amadeus Flight Offers nor Sabre OTA JSON'
+            WHEN coalesce(json_array_length(coalesce(response -> 'data', response)), 0) = 0 AND (
+                coalesce(len(json_keys(response)), 0) = 0 OR list_has_any(
+                    json_keys(response),
+                    ['data', 'meta', 'OTA_AirLowFareSearchRS', 'groupedItineraryResponse']
+                )
+            ) THEN 'the response has no itineraries'
+            ELSE 'the response is not Amadeus, Sabre or Duffel JSON'
         END AS outcome
     FROM responses
     ANTI JOIN itineraries USING (_line)
+),
+directed AS (
+    SELECT
+        itineraries.*,
+        one_way AND len(legs) = 1
+        AND (requested_departure_2 IS NOT NULL OR max(len(legs)) OVER response > 1) AS is_half,
+        -- The way back leaves later, or from where the first flight of all is bound.
+        legs[1].leaves::DATE > min(legs[1].leaves::DATE) OVER response + 1
+        OR legs[1].origin = arg_min(legs[1].destination, legs[1].leaves) OVER response AS is_back
+    FROM itineraries
+    JOIN requests USING (_line)
+    WINDOW response AS (PARTITION BY _line)
+),
+paired AS (
+    SELECT
+        there._line,
+        there.itinerary_id || '+' || back.itinerary_id AS itinerary_id,
+        there.total + back.total AS total,
+        there.passengers,
+        there.currency,
+        there.carrier,
+        there.legs || back.legs AS legs,
+        false AS is_half
+    FROM directed AS there
+    JOIN directed AS back ON there._line = back._line AND there.legs[1].lands < back.legs[1].leaves
+    WHERE there.is_half AND back.is_half AND back.is_back AND NOT there.is_back
+),
+trips AS (
+    FROM directed WHERE is_half IS NOT TRUE OR _line NOT IN (SELECT _line FROM paired)
+    UNION ALL BY NAME
+    FROM paired
 )
 SELECT
     requests.* EXCLUDE (origin, destination, booked_itinerary_id),
-    itineraries.* EXCLUDE (_line, legs, origin, destination),
-    coalesce(requests.origin, itineraries.origin) AS origin,
-    coalesce(requests.destination, itineraries.destination) AS destination,
-    NULL::VARCHAR AS flight,
+    itinerary_id,
+    legs[1].leaves AS departure_1,
+    legs[1].lands AS arrival_1,
+    legs[2].leaves AS departure_2,
+    legs[2].lands AS arrival_2,
+    if(len(legs) = 1, legs[1].minutes, legs[1].minutes + legs[2].minutes) AS elapsed_minutes,
+    legs[1].stops + coalesce(legs[2].stops, 0) AS stops,
+    greatest(passengers, 1)::DOUBLE AS passengers,
+    total / greatest(passengers, 1) AS fare,
+    currency,
+    coalesce(carrier, legs[1].carriers[1]) AS carrier,
+    flatten([way.carriers FOR way IN legs]) AS flown_by,
+    legs[1].flight AS flight,
+    coalesce(requests.origin, legs[1].origin) AS origin,
+    coalesce(requests.destination, legs[1].destination) AS destination,
     itinerary_id = booked_itinerary_id AS booked,
     CASE WHEN NOT bool_or(booked) OVER (PARTITION BY _line)
         THEN 'booked_itinerary_id names no itinerary of its response and was ignored'
     END AS _remark,
-    CASE WHEN legs > 2 THEN 'a multi-city itinerary' ELSE outcome END AS _set_aside
+    CASE
+        WHEN outcome IS NOT NULL THEN outcome
+        WHEN len(legs) > 2 THEN 'a multi-city itinerary'
+        WHEN is_half THEN 'half of a round trip, with no other half'
+        WHEN legs[1].leaves IS NULL OR itinerary_id IS NULL THEN 'an offer with no flight or no id'
+        WHEN total IS NULL OR NOT isfinite(total) OR total < 0 THEN 'an offer with no price'
+    END AS _set_aside
 FROM requests
-LEFT JOIN itineraries USING (_line)
+LEFT JOIN trips USING (_line)
 LEFT JOIN outcomes USING (_line);

@@ -22,6 +22,7 @@ _READING = {
     "--date-order": (click.Choice(["dmy", "mdy"]), "How to read 03/04/2026."),
     "--sheet": (str, "The sheet of a workbook."),
     "--header-line": (int, "The line of the header."),
+    "--missing": (lambda text: text.split(","), "Codes for unknown, as in -99,999."),
 }
 _out_option = click.option(
     "--out", type=PATH, default="out", show_default=True, metavar="DIR", help="The output folder."
@@ -32,9 +33,9 @@ _scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Fit on 
 
 def _reading_options(command: Callable[..., None]) -> Callable[..., None]:
     for flag, (kind, meaning) in reversed(_READING.items()):
-        command = click.option(flag, type=kind, help=f"{meaning} Usually found from the file.")(
-            command
-        )
+        command = click.option(
+            flag, type=kind, help=meaning, metavar="A,B" if flag == "--missing" else None
+        )(command)
     return command
 
 
@@ -70,69 +71,75 @@ def main() -> None:
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
 
 
+def _study_options(command: Callable[..., None]) -> Callable[..., None]:
+    """What `run` and `check` can change about a study."""
+    for option in (
+        click.option(
+            "--coverage",
+            type=click.Choice(["all", "sample"]),
+            help="Of bookings that are not matched.",
+        ),
+        click.option(
+            "--log-share", type=float, help="The share of the searches that the log holds."
+        ),
+        click.option("--match", metavar="A,B", help="The columns that tie a booking to offers."),
+        click.option("--outside-option", is_flag=True, help="A search can book nothing."),
+        click.option(
+            "--bookings", type=PATH, help="A file or folder of bookings with no request ids."
+        ),
+        _data_option,
+        click.argument("study", required=False, metavar="[hotel|airline|STUDY.toml]"),
+    ):
+        command = option(command)
+    return command
+
+
+def _studies(
+    study: str | None, data: Sequence[str], **flags: Any
+) -> Iterator[tuple[str, Any, dict[str, Any]]]:
+    """Each study's name or file, the study, and what the flags change about it."""
+    from ssldcm_pipeline.choices.outside import is_named
+    from ssldcm_pipeline.studies.domains.registry import BUILT_IN
+    from ssldcm_pipeline.studies.study import load_study
+
+    path, match, seed, outside = (
+        flags.pop(n, None) for n in ("bookings", "match", "seed", "outside_option")
+    )
+    if study is None and (data or path):
+        raise click.UsageError("Say which study the data is for: hotel, airline or a study file.")
+    table = {name: flags.pop(name) for name in ("coverage", "log_share")}
+    table |= {
+        "path": path and str(path.resolve()),
+        "match": match and [name.strip() for name in match.split(",")],
+    }
+    for origin in [study] if study else BUILT_IN:
+        base = load_study(origin)
+        changes = {"data": [os.path.abspath(entry) for entry in data] or None, "seed": seed}
+        changes["outside_option"] = (
+            outside if outside and not is_named(base.outside_option) else None
+        )
+        for section, given in (("bookings", _given(table)), ("reading", _given(flags))):
+            changes[section] = getattr(base, section).model_dump() | given if given else None
+        yield origin, base.changed(**changes), _given(changes)
+
+
 @main.command()
-@click.argument("study", required=False, metavar="[hotel|airline|STUDY.toml]")
-@_data_option
+@_study_options
 @_out_option
 @click.option("--seed", type=int, help="Decides the folds and every other random draw.")
 @click.option("--label-percent", type=int, multiple=True, help="Run only this percentage.")
-@click.option("--bookings", type=PATH, help="A file or folder of bookings with no request ids.")
-@click.option("--outside-option", is_flag=True, default=None, help="A search can book nothing.")
-@click.option("--match", metavar="A,B", help="The columns that tie a booking to offers.")
-@click.option("--log-share", type=float, help="The share of the searches that the log holds.")
-@click.option("--coverage", type=click.Choice(["all", "sample"]), help="Of those bookings.")
 @_scheduler_option
 @_reading_options
-def run(
-    study: str | None,
-    data: Sequence[str],
-    out: Path,
-    seed: int | None,
-    label_percent: Sequence[int],
-    bookings: Path | None,
-    outside_option: bool | None,
-    match: str | None,
-    log_share: float | None,
-    coverage: str | None,
-    scheduler: str | None,
-    **reading: Any,
-) -> None:
+def run(out: Path, label_percent: Sequence[int], scheduler: str | None, **flags: Any) -> None:
     """Run a study. With no study, both built-in ones; with no data, on synthetic samples."""
-    if study is None and (data or bookings):
-        raise click.UsageError("Say which study the data is for: hotel, airline or a study file.")
     out = out.resolve()
     with _progress():
         from ssldcm_pipeline.assets.home import materialize
-        from ssldcm_pipeline.choices.outside import is_named
-        from ssldcm_pipeline.studies.domains.registry import BUILT_IN
         from ssldcm_pipeline.studies.results.manifest import read_manifest
-        from ssldcm_pipeline.studies.study import load_study
         from ssldcm_pipeline.studies.watching import remember
 
-        for origin in [study] if study else BUILT_IN:
-            base = load_study(origin)
-            table = _given(
-                {
-                    "path": bookings and str(bookings.resolve()),
-                    "coverage": coverage,
-                    "match": match and [name.strip() for name in match.split(",")],
-                    "log_share": log_share,
-                }
-            )
-            changes = _given(
-                {
-                    "data": [os.path.abspath(entry) for entry in data] or None,
-                    "seed": seed,
-                    "outside_option": None
-                    if is_named(base.outside_option)
-                    else outside_option or None,
-                    "bookings": base.bookings.model_dump() | table if table else None,
-                    "reading": base.reading.model_dump() | _given(reading)
-                    if _given(reading)
-                    else None,
-                }
-            )
-            chosen = base.changed(**changes, label_percents=list(label_percent) or None)
+        for origin, study, changes in _studies(**flags):
+            chosen = study.changed(label_percents=list(label_percent) or None)
             materialize(chosen, out, scheduler)
             if chosen.data:
                 remember(out, chosen, origin, changes)
@@ -141,6 +148,32 @@ def run(
                 logging.getLogger("ssldcm").warning("Warning: %s", warning)
             mark = " (synthetic data)" if manifest.get("synthetic") else ""
             click.echo(f"Report{mark}: {out / chosen.name / 'report.html'}")
+
+
+@main.command()
+@_study_options
+@click.option("--out", type=PATH, metavar="FILE", help="Write the offers here, as CSV or .parquet.")
+@_reading_options
+def check(out: Path | None, **flags: Any) -> None:
+    """Say what a study understands of its data, and fit nothing. Exits with 1 if it is unusable."""
+    from ssldcm_pipeline.storage.memory import Scratch
+    from ssldcm_pipeline.studies import checking
+    from ssldcm_pipeline.studies.run import Run
+    from ssldcm_pipeline.studies.steps import gather, steps_of
+
+    flags["study"] = flags["study"] or ("study.toml" if Path("study.toml").is_file() else None)
+    if flags["study"] is None:
+        raise click.UsageError("Say which study to check: hotel, airline or a study file.")
+    [(_, study, _)], scratch = _studies(**flags), Scratch()
+    inputs = gather(study, scratch.path)
+    checked = Run(inputs, steps_of(inputs.study))
+    if out:
+        _refuse_to_overwrite(out, *(source.path for source in [*inputs.files, *inputs.bookings]))
+    for line in checking.findings(checked):
+        click.echo(_printable(line))
+    if out:
+        checking.write_offers(checked, out)
+        click.echo(f"Wrote the offers to {out}")
 
 
 @main.command()
@@ -238,14 +271,20 @@ def init(data: Path, out: Path, bookings: Path | None, **reading: Any) -> None:
 @click.argument("model", type=PATH, metavar="MODEL.json")
 @click.argument("data", type=PATH)
 @click.option("--out", type=PATH, required=True, metavar="FILE", help="CSV, or .parquet.")
+@click.option(
+    "--unseen",
+    type=click.Choice(["error", "reference"]),
+    default="error",
+    help="What a new category counts as.",
+)
 @_reading_options
-def predict(model: Path, data: Path, out: Path, **reading: Any) -> None:
+def predict(model: Path, data: Path, out: Path, unseen: str, **reading: Any) -> None:
     """Give each row of a file its probability and rank, in the file's order."""
     from ssldcm_pipeline.models.files import load
     from ssldcm_pipeline.studies.predicting import predict_file
 
     _refuse_to_overwrite(out, model, data)
-    table, notes = predict_file(load(model), data, _given(reading))
+    table, notes = predict_file(load(model).taking(unseen), data, _given(reading))
     _write(table, out, notes)
     click.echo(f"Wrote {len(table):,} predictions to {out}")
 

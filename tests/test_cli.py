@@ -28,7 +28,12 @@ def folder(tmp_path_factory):
 
 def test_init_finds_the_columns_and_overwrites_nothing(folder):
     study = tomllib.loads((folder / "study.toml").read_text())
-    assert study["columns"] == {"request": "search", "alternative": "offer", "choice": "booked"}
+    assert study["columns"] == {
+        "request": "search",
+        "alternative": "offer",
+        "choice": "booked",
+        "price": "price",
+    }
     assert (study["formula"], study["request_features"]) == (
         "price + quality + C(offer)",
         ["u", "v"],
@@ -45,10 +50,13 @@ def test_init_finds_the_columns_and_overwrites_nothing(folder):
         ("reference/game.csv", {"request": "chid", "alternative": "platform", "rank": "ch"}),
         (
             "reference/mode_canada.csv",
-            {"request": "case", "alternative": "alt", "choice": "choice"},
+            {"request": "case", "alternative": "alt", "choice": "choice", "price": "cost"},
         ),
         ("reference/heating.csv", {"alternative": "alternative", "choice": "depvar"}),
-        ("reference/electricity.csv", {"alternative": "alternative", "choice": "choice"}),
+        (
+            "reference/electricity.csv",
+            {"alternative": "alternative", "choice": "choice", "customer": "id"},
+        ),
     ],
 )
 def test_init_leads_to_a_model_of_each_public_file(real_data, tmp_path, name, columns):

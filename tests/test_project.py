@@ -16,7 +16,7 @@ LAYERS = {
     "": "errors storage reading logit choices models decisions estimators studies report "
     "assets cli",
     "studies": "settings results ingest run protocols domains study starter tables "
-    "final_model decisions steps record predicting watching",
+    "final_model decisions steps checking record predicting watching",
 }
 """From the bottom up."""
 FILES = {

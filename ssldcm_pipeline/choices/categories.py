@@ -69,4 +69,6 @@ class Categories:
     def positions(self, levels: Sequence[str]) -> np.ndarray:
         """Per row: its place in `levels`, or -1."""
         places = {level_key(level): place for place, level in enumerate(levels)}
-        return np.array([places.get(level_key(text), -1) for text in self.labels])[self.codes]
+        return np.array([*(places.get(level_key(text), -1) for text in self.labels), -1])[
+            self.codes
+        ]

@@ -1,6 +1,6 @@
 """ChoiceData: requests, their alternatives, and whatever is known of the choices."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,10 +10,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ssldcm_pipeline.choices.labels import Roles
-from ssldcm_pipeline.choices.loading import Source, load_rows, load_table, role_columns
+from ssldcm_pipeline.choices.loading import (
+    Source,
+    load_rows,
+    load_table,
+    request_name,
+    role_columns,
+    with_request,
+)
 from ssldcm_pipeline.choices.outside import Outside, is_implied, without_none_rows
 from ssldcm_pipeline.choices.table import Table, group_frame
-from ssldcm_pipeline.choices.wide import to_long
+from ssldcm_pipeline.choices.wide import Wide, choice_column, to_long
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.logit.family import PARTIAL
 from ssldcm_pipeline.reading.names import LINE
@@ -40,7 +47,7 @@ class ChoiceData:
     def from_long(
         cls,
         source: Source,
-        request: str,
+        request: str | Sequence[str],
         choice: str | None = None,
         *,
         rank: str | None = None,
@@ -61,10 +68,18 @@ class ChoiceData:
         `counts` says instead how many chose each row. With `outside_option=True`, a request whose
         choice cells are all 0 bought nothing; any other value names the alternative for that.
         Data larger than `memory` (such as "4GB") is kept on disk. `reading` settles what a file
-        leaves open: encoding, delimiter, decimal, date_order, sheet, header_line.
+        leaves open: encoding, delimiter, decimal, date_order, sheet, header_line, missing.
         """
         roles = Roles(
-            request, alternative, choice, rank, candidates, weight, available, counts, customer
+            request_name(request),
+            alternative,
+            choice,
+            rank,
+            candidates,
+            weight,
+            available,
+            counts,
+            customer,
         )
         table, notes = load_table(source, roles, memory, is_implied(outside_option), **reading)
         return whole(table, notes, outside_option)
@@ -75,8 +90,8 @@ class ChoiceData:
         source: Source,
         choice: str | None = None,
         *,
-        alternatives: Sequence[object] | None = None,
-        request: str | None = None,
+        alternatives: Sequence[object] | Mapping[Any, object] | None = None,
+        request: str | Sequence[str] | None = None,
         rank: str | None = None,
         candidates: str | None = None,
         alternative: str = "alternative",
@@ -86,28 +101,33 @@ class ChoiceData:
         customer: str | None = None,
         outside_option: Outside = False,
         fill_value: float | None = None,
+        unanswered: object = None,
+        memory: int | str | None = None,
         **reading: Any,
     ) -> "ChoiceData":
         """Read one row per request, with columns such as `price_bus`, `price.car` or `price2`.
 
         Those become one column, `price`, and the new column `alternative` tells the rows apart.
         `choice` is a column that names the chosen alternative, or the stem of one flag for each;
-        `rank`, `candidates` and `available` are stems. `alternatives` defaults to those chosen.
+        `rank`, `candidates` and `available` are stems. `alternatives` is a list, or maps the
+        choice's codes to the names in the columns. `unanswered` is the choice's code for no answer.
         `fill_value` stands in where an alternative has no column for an attribute.
         """
-        typed = role_columns(Roles(request)) if request else []
+        request = request_name(request) if request else None
+        typed = [*(role_columns(Roles(request)) if request else []), *choice_column(choice)]
         rows, notes = load_rows(source, *typed, **reading)
         if request is None:
             request = "_request"
             rows.table = rows.table.assign(_request=np.arange(len(rows.table)))
-        rows = to_long(
-            rows, choice or counts, alternatives, alternative, fill_value, outside_option
-        )
+        layout = Wide(alternatives, fill_value, unanswered, outside_option)
         roles = Roles(
             request, alternative, choice, rank, candidates, weight, available, counts, customer
         )
+        rows, more = to_long(with_request(rows, request), roles, layout)
         return whole(
-            group_frame(rows, roles, None, is_implied(outside_option)), notes, outside_option
+            group_frame(rows, roles, memory, is_implied(outside_option)),
+            notes + more,
+            outside_option,
         )
 
     @property

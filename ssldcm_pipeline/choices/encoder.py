@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from math import prod
@@ -12,8 +12,9 @@ import numpy as np
 
 from ssldcm_pipeline.choices.categories import Categories, label, level_key, level_order
 from ssldcm_pipeline.choices.grammar import MAX_TERMS, Term
-from ssldcm_pipeline.choices.transforms import Stretch, factor
-from ssldcm_pipeline.errors import InputError, nearest
+from ssldcm_pipeline.choices.stretch import Stretch
+from ssldcm_pipeline.choices.transforms import factor
+from ssldcm_pipeline.errors import InputError, nearest, require
 from ssldcm_pipeline.reading.names import find_column
 
 PURCHASE = "purchase"
@@ -30,6 +31,10 @@ class Encoder:
     levels: tuple[tuple[str, tuple[str, ...]], ...]
     """Each categorical factor with its levels, the reference first."""
     controls: tuple["Control", ...] = ()
+    offsets: tuple[str, ...] = ()
+    """Expressions whose coefficient is fixed at 1."""
+    lenient: bool = False
+    """Whether a category that was not seen counts as the reference."""
 
     @classmethod
     def learn(
@@ -39,6 +44,14 @@ class Encoder:
 
         With an `outside` option the first term is the constant, and nothing cancels.
         """
+        offsets = tuple(
+            term[0] for term in terms if len(term) == 1 and term[0].startswith("offset(")
+        )
+        terms = [term for term in terms if term[0] not in offsets or len(term) > 1]
+        require(
+            not any("offset(" in f for term in terms for f in term),
+            "An offset() stands alone in a formula. Put any product inside it.",
+        )
         levels = _find_levels(list(dict.fromkeys(f for term in terms for f in term)), stretches)
         identity = partial(_identity, same_gaps=not outside)
         spanned = {identity(term) for term in terms}
@@ -60,7 +73,7 @@ class Encoder:
                     continue
                 drop = redundant([other for other in term if other != expression])
                 reduced |= drop
-                mark = "T." if drop else ""
+                mark = ("S." if factor(expression).summed else "T.") * drop
                 options.append(
                     [(f"{name}[{mark}{v}]", (expression, v)) for v in levels[expression][drop:]]  # type: ignore[misc]
                 )
@@ -78,7 +91,7 @@ class Encoder:
                 columns[":".join(name for name, _ in parts)] = tuple(part for _, part in parts)
         if outside and columns[PURCHASE]:
             raise InputError(f'"{PURCHASE}" is the outside option\'s constant. Rename that column.')
-        return cls(tuple(columns), tuple(columns.values()), tuple(levels.items()))
+        return cls(tuple(columns), tuple(columns.values()), tuple(levels.items()), (), offsets)
 
     @property
     def outside(self) -> bool:
@@ -91,31 +104,43 @@ class Encoder:
     def with_controls(self, controls: Sequence["Control"]) -> "Encoder":
         names = tuple(control.name for control in controls)
         products = tuple(((f"`{name}`", None),) for name in names)
-        return Encoder(self.names + names, self.products + products, self.levels, tuple(controls))
+        return replace(
+            self,
+            names=self.names + names,
+            products=self.products + products,
+            controls=tuple(controls),
+        )
 
     def encode(self, stretch: Stretch, expression: str) -> np.ndarray:
         for control in self.controls:
             if expression == f"`{control.name}`" and control.name not in stretch.rows.columns:
                 return control.residuals(stretch)
-        return _encode(stretch, expression, dict(self.levels).get(expression))
+        return _encode(stretch, expression, dict(self.levels).get(expression), self.lenient)
 
     def matrix(self, stretch: Stretch, known: Mapping[str, np.ndarray] = {}) -> np.ndarray:
         """The values on these rows, terms by rows. Some factors may be `known` already."""
         levels = dict(self.levels)
         values = {f: known[f] if f in known else self.encode(stretch, f) for f in self.factors}
         matrix = np.empty((len(self.names), stretch.size))
-        for row, parts in zip(matrix, self.products, strict=True):
+        for row, name, parts in zip(matrix, self.names, self.products, strict=True):
             if not parts:
                 row[:] = 1
             for place, (expression, level) in enumerate(parts):
                 value = values[expression]
                 if level is not None:
+                    reference = (
+                        (value == 0) * 1.0 if f"{factor(expression).name}[S." in name else None
+                    )
                     value = value == levels[expression].index(level)
+                    value = value if reference is None else value - reference
                 if place:
                     row *= value
                 else:
                     row[:] = value
         return matrix
+
+    def offset(self, stretch: Stretch) -> np.ndarray | int:
+        return sum(map(stretch.numbers, self.offsets))
 
     def columns_of(self, term: int) -> frozenset[str]:
         return frozenset().union(*(factor(f).columns for f, _ in self.products[term]))
@@ -126,15 +151,13 @@ class Encoder:
     def select(self, terms: Iterable[int]) -> "Encoder":
         terms = list(terms)
         names = tuple(self.names[term] for term in terms)
-        return Encoder(
-            names, tuple(self.products[term] for term in terms), self.levels, self.controls
-        )
+        return replace(self, names=names, products=tuple(self.products[term] for term in terms))
 
     def to_json(self) -> dict[str, Any]:
         terms = {n: [list(p) for p in ps] for n, ps in zip(self.names, self.products, strict=True)}
         controls = [[c.column, c.first_stage.to_json(), c.coef] for c in self.controls]
         levels = {name: list(values) for name, values in self.levels}
-        return {"terms": terms, "levels": levels} | ({"controls": controls} if controls else {})
+        return {"terms": terms, "levels": levels, "controls": controls, "offsets": self.offsets}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Encoder":
@@ -147,7 +170,13 @@ class Encoder:
         controls = (
             Control(c, cls.from_json(e), tuple(b)) for c, e, b in stored.get("controls", [])
         )
-        return cls(tuple(stored["terms"]), products, levels, tuple(controls))
+        return cls(
+            tuple(stored["terms"]),
+            products,
+            levels,
+            tuple(controls),
+            tuple(stored.get("offsets", ())),
+        )
 
 
 @dataclass(frozen=True)
@@ -227,18 +256,23 @@ def _ordered(expression: str, spellings: Counter[str]) -> tuple[str, ...]:
     return tuple(levels)
 
 
-def _encode(stretch: Stretch, expression: str, levels: Sequence[str] | None) -> np.ndarray:
+def _encode(
+    stretch: Stretch, expression: str, levels: Sequence[str] | None, lenient: bool
+) -> np.ndarray:
     """A factor's numbers, or each row's place among its levels."""
     name, source = factor(expression).name, stretch.rows.source
     if levels is None:
         return stretch.numbers(expression)
     values = stretch.categories(expression)
     positions = values.positions(levels)
+    if lenient:
+        return np.maximum(positions, 0)
     if (unseen := np.flatnonzero(positions < 0)).size:
         first = values.labels[values.codes[unseen[0]]]
         raise InputError(
             f'{source}: {name} has the category "{first}", which was not seen in training (first: '
-            f"{stretch.rows.place(int(stretch.offsets[0] + unseen[0]))}). {nearest(first, levels)} "
-            "Map it to a known category, or fit the model on data that has it."
+            f"{stretch.rows.place(int(stretch.offsets[0] + unseen[0]))}). "
+            f"{nearest(first, levels)} Map it to a known category, fit the model on data that has "
+            'it, or predict with unseen="reference".'
         )
     return positions

@@ -31,11 +31,11 @@ def parse(formula: str) -> list[Term]:
 def _parse(formula: str) -> list[Term]:
     parser = DefaultFormulaParser(include_intercept=False)
     try:
-        if _most_terms(parser.get_ast(formula)) > 20 * MAX_TERMS:
+        if _most_terms(parser.get_ast(_shallow(formula))) > 20 * MAX_TERMS:
             raise InputError(
                 f"The formula expands to more than {MAX_TERMS} terms. List the ones you need."
             )
-        parsed = list(parser.get_terms(formula).root)
+        parsed = list(parser.get_terms(_shallow(formula)).root)
         terms = [tuple(map(_expression, term.factors)) for term in parsed if str(term) != "1"]
     except (FormulaicError, SyntaxError, RecursionError, AttributeError, KeyError) as error:
         reason = str(error).splitlines()[0] if isinstance(error, FormulaicError) else ""
@@ -85,3 +85,28 @@ def columns_of(formula: str) -> list[str]:
 
 def factors(formula: str) -> list[str]:
     return list(dict.fromkeys(expression for term in parse(formula) for expression in term))
+
+
+def split(text: str, sign: str) -> list[str]:
+    """At each `sign` that is outside brackets and quotes."""
+    parts, depth = [""], 0
+    for token in re.findall(r"""`[^`]*`|'[^']*'|"[^"]*"|.""", text):
+        depth += (token == "(") - (token == ")")
+        parts[-1:] = [parts[-1], ""] if token == sign and not depth else [parts[-1] + token]
+    return [part.strip() for part in parts] if text else []
+
+
+def _shallow(formula: str) -> str:
+    """A long sum in brackets of twenty, since the parser recurses once for each term."""
+    parts = split(formula, "+")
+    plain = next(
+        (n for n, part in enumerate(parts) if not part or len(split(part, "-")) > 1), len(parts)
+    )
+    if plain < 40:
+        return formula
+    return " + ".join(
+        [
+            *(f"({' + '.join(parts[n : min(n + 20, plain)])})" for n in range(0, plain, 20)),
+            *parts[plain:],
+        ]
+    )

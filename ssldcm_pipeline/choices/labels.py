@@ -4,15 +4,19 @@
 value per request: how many rows are ranked, `PARTIAL` for candidates, or 0 if it is unlabeled.
 """
 
+import json
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.choices.categories import Categories, level_key
-from ssldcm_pipeline.choices.transforms import Stretch
+from ssldcm_pipeline.choices.stretch import Stretch
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.logit.family import PARTIAL
+from ssldcm_pipeline.reading import spellings
 from ssldcm_pipeline.reading.rows import Rows
 
 _EMPTY = -1e300
@@ -49,8 +53,29 @@ def _answers(rows: Rows, column: str, start: int, stop: int) -> np.ndarray:
         values = np.array([*(_FLAGS.get(level_key(w), np.nan) for w in words.labels), _EMPTY])
         values = values[words.codes]
     bad = (values != 0) & (values != 1) & (values != _EMPTY)
-    _reject(rows, series, start, bad, "0 or 1, yes or no, true or false")
+    _reject(
+        rows,
+        series,
+        start,
+        bad,
+        "0 or 1, yes or no, true or false. A column that names the chosen alternative needs "
+        "alternative=, and one of how many chose is counts=",
+    )
     return values
+
+
+def names_choice(
+    rows: Rows, roles: Roles, start: int, stop: int, stretch: Stretch | None = None
+) -> bool:
+    """Whether the choice column holds the chosen alternative on all of a request's rows."""
+    if not (roles.choice and roles.alternative):
+        return False
+    said = Categories.of(rows.read(roles.choice, start, stop))
+    flagged = all(level_key(word) in _FLAGS for word in said.labels if word)
+    if stretch is None or stretch.varying_rows(said.positions(said.labels)).any():
+        return stretch is None and not flagged
+    ones = said.matches(1) & (said.codes >= 0) & stretch.spread(np.diff(stretch.offsets) > 1)
+    return not flagged or bool(ones.any())
 
 
 def _numbers(rows: Rows, column: str, start: int, stop: int) -> tuple[pd.Series, np.ndarray]:
@@ -103,6 +128,11 @@ class LabelReader:
         """Per request that has no other label: whether all of its choice cells say no."""
         if not (self.outside and (column := self.roles.choice or self.roles.counts)):
             return np.zeros(len(self.ids), bool)
+        if self.names_choice:
+            said = Categories.of(self.span[0].read(column, *self.span[1:]))
+            return ((said.positions(["0", "none"]) >= 0) & (said.codes >= 0))[
+                self.stretch.starts
+            ] & (depth == 0)
         read = _answers if self.roles.choice else lambda *where: _numbers(*where)[1]
         zeros = self._count(read(self.span[0], column, *self.span[1:]) == 0) * (depth == 0)
         self._refuse(
@@ -142,17 +172,68 @@ class LabelReader:
         self._refuse(
             self._repeats(codes, np.ones(len(codes), bool)),
             f'the same "{self.roles.alternative}" on two rows',
-            "Remove the repeated rows, or name a column that tells alternatives apart.",
+            lambda: (
+                self._finer(codes == codes[0])
+                or "Remove the repeated rows, or name a column that tells alternatives apart."
+            ),
         )
 
     def _choice(self, column: str) -> tuple[np.ndarray, np.ndarray]:
-        chosen = flags(self.span[0], column, *self.span[1:])
+        chosen = (
+            self._named(column)
+            if self.names_choice
+            else flags(self.span[0], column, *self.span[1:])
+        )
         self._refuse(
             (count := self._count(chosen)) > 1,
             f'more than one row marked in "{column}"',
-            "Mark one row per request, or pass that column as candidates.",
+            lambda: (
+                self._finer(chosen)
+                or "Mark one row per request, or pass that column as candidates."
+            ),
         )
         return chosen, count
+
+    @cached_property
+    def names_choice(self) -> bool:
+        return names_choice(self.span[0], self.roles, *self.span[1:], self.stretch)
+
+    def _named(self, column: str) -> np.ndarray:
+        rows, start, stop = self.span
+        said, offered = (
+            Categories.of(rows.read(c, start, stop)) for c in (column, str(self.roles.alternative))
+        )
+        blank = (said.codes < 0) | (
+            said.positions([word for word in spellings.EMPTY if word != "none"]) >= 0
+        )
+        named = (said.positions(offered.labels) == offered.positions(offered.labels)) & (
+            said.codes >= 0
+        )
+        nothing = self.outside & (said.positions(["0", "none"]) >= 0)
+        self._refuse(
+            (self._count(named) == 0) & ~(blank | nothing)[self.stretch.starts],
+            f'a "{column}" that is not one of its available "{self.roles.alternative}"',
+            "Name one that was on offer, or leave it empty.",
+        )
+        return named
+
+    def _finer(self, marked: np.ndarray) -> str | None:
+        """A column that would split the requests so that each has one of the marks."""
+        rows, start, stop = self.span
+        request = self.stretch.spread(np.arange(len(self.ids)))
+        for name in [n for n in rows.columns if n not in vars(self.roles).values() and n[0] != "_"][
+            :50
+        ]:
+            parts = pd.Series(marked).groupby(
+                [request, pd.factorize(rows.read(name, start, stop))[0]]
+            )
+            if parts.sum().max() == 1 and parts.sum().mean() > 0.5 and parts.size().min() > 1:
+                both = [*self.roles.request.split(" & "), name]
+                return (
+                    f'Each has one per value of "{name}", so the request is probably both '
+                    f"columns: request={json.dumps(both)}."
+                )
+        return None
 
     def _candidates(self, column: str) -> tuple[np.ndarray, np.ndarray]:
         marked = flags(self.span[0], column, *self.span[1:])
@@ -173,7 +254,14 @@ class LabelReader:
             "Give each row its own rank, and leave empty those that share the last place.",
         )
         depth = self._count(ranked)
-        if (np.maximum.reduceat(rank, self.stretch.starts) > depth).any():  # close the gaps
+        last = np.maximum.reduceat(rank, self.stretch.starts)
+        self._refuse(
+            (last == self.sizes) & (depth < self.sizes),
+            f'a last place in "{column}" and unranked rows, as in a best-worst task',
+            "Unranked rows count as worse than all ranked ones, so the worst would pass for a "
+            "runner-up. Keep only the top ranks.",
+        )
+        if (last > depth).any():  # close the gaps
             request = self.stretch.spread(np.arange(len(depth)))
             rank = pd.Series(values).groupby(request).rank().fillna(0).to_numpy(np.int32)
         return rank, depth
@@ -187,11 +275,12 @@ class LabelReader:
         repeated = keys[1:][keys[1:] == keys[:-1]] >> 32
         return np.bincount(repeated, minlength=len(self.ids)) > 0
 
-    def _refuse(self, bad: np.ndarray, problem: str, remedy: str) -> None:
+    def _refuse(self, bad: np.ndarray, problem: str, remedy: str | Callable[[], str]) -> None:
         if bad.any():
             rows, first = self.stretch.rows, int(bad.argmax())
             count = f"{bad.sum():,} requests have" if bad.sum() > 1 else "1 request has"
             raise InputError(
                 f"{rows.source}: {count} {problem} (first: {self.ids[first]}, "
-                f"{rows.place(int(self.stretch.offsets[first]))}). {remedy}"
+                f"{rows.place(int(self.stretch.offsets[first]))}). "
+                f"{remedy if isinstance(remedy, str) else remedy()}"
             )

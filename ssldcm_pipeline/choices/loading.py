@@ -1,13 +1,17 @@
 """From a user's DataFrame or file to a grouped table, in memory or, past the budget, on disk."""
 
-from dataclasses import fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ssldcm_pipeline.choices.categories import label
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.table import (
     Table,
@@ -16,12 +20,17 @@ from ssldcm_pipeline.choices.table import (
     is_sorted,
     refuse_unavailable_choice,
 )
-from ssldcm_pipeline.errors import InputError, nearest
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.reading.grid import is_footer
 from ssldcm_pipeline.reading.options import Column, Kind, ReadOptions
 from ssldcm_pipeline.reading.rows import POSITION, FrameRows, ParquetRows
+from ssldcm_pipeline.reading.sources import require_files
 from ssldcm_pipeline.storage.memory import Scratch, budget
 
-Source: TypeAlias = pd.DataFrame | str | PathLike[str]
+Source: TypeAlias = pd.DataFrame | str | PathLike[str] | Any
+"""Also a dict of columns, a polars or Arrow table, an open file, or a folder."""
+BOTH = " & "
+"""Joins the names of a request's columns, into that of the column which joins their values."""
 _KINDS: dict[str, Kind] = {
     "request": "id", "alternative": "id", "choice": "flag", "candidates": "flag",
     "available": "flag", "rank": "number", "weight": "number", "counts": "number",
@@ -29,16 +38,22 @@ _KINDS: dict[str, Kind] = {
 }  # fmt: skip
 
 
+def request_name(request: str | Sequence[str]) -> str:
+    return request if isinstance(request, str) else BOTH.join(request)
+
+
 def role_columns(roles: Roles) -> list[Column]:
     """How the reader must type the columns that have a role."""
+    kinds = dict(_KINDS)
+    if roles.alternative:
+        kinds["choice"] = "choice"
     return [
         Column(
-            name,
-            _KINDS[role],
-            nullable=role not in ("request", "alternative", "weight", "customer"),
+            name, kinds[role], nullable=role not in ("request", "alternative", "weight", "customer")
         )
-        for role, name in vars(roles).items()
-        if name is not None
+        for role, names in vars(roles).items()
+        if names is not None
+        for name in (names.split(BOTH) if role == "request" else [names])
     ]
 
 
@@ -46,10 +61,12 @@ def load_table(
     source: Source, roles: Roles, memory: int | str | None, outside: bool, **reading: Any
 ) -> tuple[Table, list[str]]:
     """The table, and the reader's notes on how it understood the file."""
-    if isinstance(source, pd.DataFrame):
-        return group_frame(load_rows(source)[0], roles, memory, outside), []
-    rows, notes = _convert(Path(source), role_columns(roles), reading)
-    return group_converted(rows, roles, memory, outside), notes
+    options = ReadOptions.of(reading)
+    if (frame := as_frame(source)) is not None:
+        held, notes = _frame_rows(frame, options)
+        return group_frame(with_request(held, roles.request), roles, memory, outside), notes
+    rows, notes = _convert(source, role_columns(roles), options)
+    return group_converted(joined(rows, roles.request), roles, memory, outside), notes
 
 
 def group_converted(
@@ -66,31 +83,136 @@ def group_converted(
 
 def load_rows(source: Source, *columns: Column, **reading: Any) -> tuple[FrameRows, list[str]]:
     """A whole table in memory, as it stands."""
-    if not isinstance(source, pd.DataFrame):
-        rows, notes = _convert(Path(source), list(columns), reading)
-        return _in_memory(rows), notes
-    if (repeated := source.columns[source.columns.duplicated()]).size:
-        raise InputError(f'The DataFrame has two columns named "{repeated[0]}". Rename one.')
-    return FrameRows("The DataFrame", {}, source.rename(columns=str)), []
+    options = ReadOptions.of(reading)
+    if (frame := as_frame(source)) is not None:
+        return _frame_rows(frame, options)
+    rows, notes = _convert(source, list(columns), options)
+    return _in_memory(rows), notes
+
+
+def as_frame(source: Source) -> pd.DataFrame | None:
+    """None for what must be read."""
+    if isinstance(source, pd.DataFrame):
+        return source
+    if isinstance(source, str | PathLike) or hasattr(source, "read"):
+        return None
+    source = (
+        source.collect()
+        if hasattr(source, "collect_schema") and hasattr(source, "collect")
+        else source
+    )
+    try:
+        if hasattr(source, "__arrow_c_stream__"):
+            return pa.table(source).to_pandas()
+        if isinstance(source, Mapping | list) or getattr(
+            getattr(source, "dtype", None), "names", None
+        ):
+            return pd.DataFrame(source)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"This {type(source).__name__} is not a table ({error}).") from None
+    raise InputError(
+        f"A {type(source).__name__} cannot be read. Pass a table with named columns, or a file."
+    )
+
+
+def _frame_rows(frame: pd.DataFrame, options: ReadOptions) -> tuple[FrameRows, list[str]]:
+    name = "The DataFrame"
+    if (repeated := frame.columns[frame.columns.duplicated()]).size:
+        raise InputError(f'{name} has two columns named "{repeated[0]}". Rename one.')
+    frame, notes = (
+        frame.rename(columns=str),
+        options.unused(name, "encoding", "delimiter", "sheet", "header_line", "date_order"),
+    )
+    levels = {
+        str(n): frame.index.get_level_values(n)
+        for n in frame.index.names
+        if n is not None and str(n) not in frame
+    }
+    frame = frame.assign(**levels)
+    if (
+        len(frame) > 2
+        and isinstance(first := frame.iloc[-1, 0], str)
+        and is_footer([first], 1)
+        and (frame.iloc[:, 0] == first).sum() == 1
+    ):
+        frame, notes = (
+            frame[:-1],
+            [*notes, f'{name}: its last row, "{first}", was left out as totals.'],
+        )
+    if options.missing is not None:
+        frame = frame.mask(
+            frame.isin(
+                [*options.missing_numbers, *np.atleast_1d(np.array(options.missing, object))]
+            )
+        )
+    return FrameRows(name, {}, frame, decimal=options.decimal), notes
 
 
 def _convert(
-    path: Path, columns: list[Column], reading: dict[str, Any]
+    source: Source, columns: list[Column], options: ReadOptions
 ) -> tuple[ParquetRows, list[str]]:
     # DuckDB loads only when a file is read: a fit on a DataFrame starts sooner without it.
-    from ssldcm_pipeline.reading.files import convert
+    from ssldcm_pipeline.reading.files import convert_all
 
-    known = [option.name for option in fields(ReadOptions)]
-    if unknown := next((name for name in reading if name not in known), None):
-        raise InputError(f'There is no setting "{unknown}". {nearest(unknown, known)}')
-    scratch, options = Scratch(), ReadOptions(**reading)
-    target = scratch.path / "converted.parquet"
-    done = convert(path, target, columns, others=True, options=options)
-    return ParquetRows(path.name, done.problems, target, done.rows, scratch), done.notes
+    scratch, notes = Scratch(), list[str]()
+    if hasattr(source, "read"):
+        name, content = Path(str(getattr(source, "name", "The open file"))).name, source.read()
+        (path := scratch.path / "given").write_bytes(
+            content.encode() if isinstance(content, str) else content
+        )
+        files = {name: path}
+    elif (path := Path(source)).is_dir() or (not path.exists() and set(str(path)) & set("*?[")):
+        files = require_files([str(path)], (), notes)
+    else:
+        files = {path.name: path}
+    done = convert_all(files, target := scratch.path / "converted.parquet", columns, options)
+    name = path.name if len(files) > 1 else next(iter(files))
+    return ParquetRows(
+        name, done.problems, target, done.rows, scratch, decimal=options.decimal
+    ), notes + done.notes
 
 
 def _in_memory(rows: ParquetRows) -> FrameRows:
-    return FrameRows(rows.source, rows.problems, pq.ParquetFile(rows.path).read().to_pandas())
+    return FrameRows(
+        rows.source,
+        rows.problems,
+        pq.ParquetFile(rows.path).read().to_pandas(),
+        decimal=rows.decimal,
+    )
+
+
+def with_request(rows: FrameRows, request: str) -> FrameRows:
+    """For a request of several columns, add one with their values as in "17/3"."""
+    if BOTH not in request or request in rows.columns:
+        return rows
+    parts = rows.table[[rows.find(name, as_text=True) for name in request.split(BOTH)]].reset_index(
+        drop=True
+    )
+    codes = parts.groupby(list(parts), sort=False, observed=True).ngroup().fillna(-1).to_numpy(int)
+    distinct = parts.dropna().drop_duplicates()
+    names = [
+        "/".join(label(value).replace("/", "//") for value in row)
+        for row in distinct.itertuples(index=False)
+    ]
+    ids = pd.array([*names, None], dtype=str)[codes]
+    return replace(rows, table=rows.table.assign(**{request: ids}))
+
+
+def joined(rows: ParquetRows, request: str) -> ParquetRows:
+    """As `with_request`, on disk."""
+    from ssldcm_pipeline.storage import database
+
+    if BOTH not in request:
+        return rows
+    parts = (f"replace({database.identifier(name)}, '/', '//')" for name in request.split(BOTH))
+    select = f"SELECT *, concat_ws('/', {', '.join(parts)}) AS {database.identifier(request)}"
+    with database.connect() as connection:
+        database.write_parquet(
+            connection,
+            f"{select} FROM {database.parquet(rows.path)}",
+            target := rows.path.with_name("joined.parquet"),
+        )
+    return replace(rows, path=target)
 
 
 def _sorted(rows: ParquetRows, roles: Roles, memory: int | str | None) -> ParquetRows:
@@ -101,7 +223,11 @@ def _sorted(rows: ParquetRows, roles: Roles, memory: int | str | None) -> Parque
     source = f"read_parquet({database.path_literal(rows.path)}, file_row_number = true)"
     offered = f"coalesce({database.identifier(roles.available)}, false)" if roles.available else "1"
     with database.connect(budget(memory)) as connection:
-        if roles.choice and roles.available:
+        if (
+            roles.choice
+            and roles.available
+            and pq.read_schema(rows.path).field(roles.choice).type == pa.bool_()
+        ):
             chosen = database.identifier(roles.choice)
             bad = connection.sql(f"FROM {source} WHERE {chosen} AND NOT {offered} LIMIT 9999").df()
             found = FrameRows(rows.source, {}, bad)

@@ -14,9 +14,10 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline.choices.labels import LabelReader, Roles, flags
-from ssldcm_pipeline.choices.transforms import Stretch
+from ssldcm_pipeline.choices.labels import LabelReader, Roles, flags, names_choice
+from ssldcm_pipeline.choices.stretch import Stretch
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.reading import spellings
 from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows, Rows
 
 BLOCK_ROWS = 2**17
@@ -38,6 +39,12 @@ class Table:
     rank: np.ndarray = field(init=False)
     none_rank: np.ndarray = field(init=False)
     """Per request: what `rank` would hold on a row for buying nothing."""
+    weight_unit: float = field(init=False, default=1.0)
+    """Survey weights are divided by their mean, which is this. Whole numbers are repeats, and
+    stay."""
+    repeats: float = field(init=False, default=1.0)
+    """The mean of such whole numbers."""
+    names_choice: bool = field(init=False, default=False)
     ranges: list[dict[str, tuple[float, float]]] = field(init=False, default_factory=list)
     """By block, of the numeric columns that a design was made from."""
     share: np.ndarray | None = field(init=False, default=None)
@@ -65,16 +72,20 @@ class Table:
                     "counts says what was chosen. Leave out choice, rank and candidates."
                 )
             self.share = np.zeros(self.offsets[-1])
-        for first, last in self.blocks:
-            self._read_labels(first, last)
+        given = np.concatenate([self._read_labels(first, last) for first, last in self.blocks])
+        if (given != np.round(given)).any():
+            self.weight_unit = float(given[given > 0].mean())
+            self.weight /= self.weight_unit
+        self.repeats = float(given.mean()) if self.weight_unit == 1 else 1.0
 
-    def _read_labels(self, first: int, last: int) -> None:
+    def _read_labels(self, first: int, last: int) -> np.ndarray:
+        """Returns the weights as given."""
         stretch, own = self.stretch(first, last), slice(first, last)
         reader = LabelReader(stretch, self.ids[own], self.roles, self.outside)
         reader.check_alternatives()
         span = slice(self.offsets[first], self.offsets[last])
         self.rank[span], self.depth[own] = reader.labels()
-        self.weight[own] = reader.weights()
+        self.weight[own] = given = reader.weights()
         if self.share is not None:
             total = np.add.reduceat(counts := reader.counts(), stretch.starts)
             self.share[span] = counts / stretch.spread(np.where(total > 0, total, 1))
@@ -85,6 +96,8 @@ class Table:
             self.rank[span][most] = total > 0
         self.none_rank[own] = reader.bought_nothing(self.depth[own])
         self.depth[own] += self.none_rank[own]
+        self.names_choice |= reader.names_choice
+        return given
 
     def changed(self, **fields: Any) -> "Table":
         """A copy with other labels or rows, which keeps nothing that was built from these."""
@@ -135,6 +148,15 @@ def group_frame(
             f'{rows.source}: "{roles.request}" is empty in {(codes < 0).sum():,} rows (first: '
             f"{rows.place(int(codes.argmin()))}). Give every row the id of its request."
         )
+    if ids.dtype.kind in "fO":
+        text = pd.Series(
+            ids.astype(str)
+            if ids.dtype.kind == "O"
+            else ids[np.abs(ids) >= 2**53].map("{:.3e}".format),
+            dtype=str,
+        )
+        for example in text[spellings.rounded_ids(text)][:1]:
+            raise InputError(spellings.rounded(f'{rows.source}: "{roles.request}"', f'"{example}"'))
     by_id = _id_order(ids)
     if (np.diff(by_id) < 0).any():
         codes = np.argsort(by_id)[codes]
@@ -150,6 +172,8 @@ def group_frame(
 
 
 def refuse_unavailable_choice(rows: FrameRows, roles: Roles, absent: np.ndarray) -> None:
+    if names_choice(rows, roles, 0, len(absent)):
+        return  # it is refused as naming no row
     if roles.choice and (bad := flags(rows, roles.choice, 0, len(absent)) & absent).any():
         raise InputError(
             f'{rows.source}: {bad.sum():,} rows are marked in "{roles.choice}" but not in '

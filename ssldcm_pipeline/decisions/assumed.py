@@ -37,8 +37,14 @@ def with_purchase_share(model: Model, share: float, data: ChoiceData) -> Model:
             - share
         )
 
-    terms = np.hstack([block.matrix for block in design_for(some, encoder).blocks])[1:]
-    reach = 40 + max(np.abs(at[: len(terms)] @ terms).max() for *_, at in model.classes(some))
+    terms = np.hstack([block.matrix for block in design_for(some, encoder).blocks])[
+        -len(model.coef) :
+    ]
+    reach = (
+        40
+        + np.abs(encoder.offset(some.table.stretch(0, len(some)))).max()
+        + max(np.abs(at[: len(terms)] @ terms).max() for *_, at in model.classes(some))
+    )
     assumed = with_constant(brentq(excess, -reach, reach, xtol=1e-10))
     # The constant moves with the other coefficients, so that the share stays as assumed.
     sold = assumed.probabilities(some)

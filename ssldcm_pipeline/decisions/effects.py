@@ -7,6 +7,7 @@ import pandas as pd
 
 from ssldcm_pipeline.choices.categories import Categories, level_key, level_order
 from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.model import Model
@@ -58,11 +59,16 @@ def what_if(
 def elasticities(model: Model, data: ChoiceData, column: str, by: str | None) -> pd.DataFrame:
     groups, frame = groups_of(data, by), held_frame(model, data)
     column = data.table.rows.find(column)
-    if not model.encoder.terms_with(column) or pd.to_numeric(frame[column], "coerce").isna().any():
+    if not model.encoder.terms_with(column) or any(
+        factor(f).columns == {column} for f, _ in model.encoder.levels if not f.startswith("cut(")
+    ):
         raise InputError(f'"{column}" has no elasticity. Name a numeric column of the formula.')
+    values = np.concatenate([s.numbers(f"fill(`{column}`, 0)") for s in data.table.stretches()])[
+        data.table_rows()
+    ]
 
     def demand(group: str, step: float) -> pd.Series:
-        raised = pd.to_numeric(frame[column]) * (1 + step * (groups == group))
+        raised = np.where(frame[column].isna(), np.nan, values * (1 + step * (groups == group)))
         return shares(model, scenario_of(data, frame.assign(**{column: raised})), by)
 
     slopes = {g: (demand(g, STEP) - demand(g, -STEP)) / (2 * STEP) for g in groups.categories}
@@ -91,7 +97,9 @@ def scenario_of(data: ChoiceData, frame: pd.DataFrame) -> ChoiceData:
         weight=weight,
         available=roles.available,
     )
-    if roles.counts:  # as many choosers as before, whichever rows are left
+    if (
+        roles.counts or data.table.weight_unit != 1
+    ):  # as many choosers as before, whichever rows are left
         choosers = pd.Series(data.weight, data.request_ids.astype(str))
         made.table.weight = choosers.reindex(made.request_ids.astype(str), fill_value=1).to_numpy()
     return made

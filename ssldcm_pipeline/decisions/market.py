@@ -49,8 +49,14 @@ class Market:
         self.model, self.column, self._cost = model, rows.find(price) if price else "", cost
         self.source, self.data = data, data.in_memory()
         whole = self.data.table.stretch(0, len(data))
-        self.spread, self.total, self.weight = whole.spread, self.data.totals, data.weight
-        self.today = whole.numbers(f"`{self.column}`").copy() if price else np.zeros(data.n_rows)
+        self.spread, self.total, self.weight = (
+            whole.spread,
+            self.data.totals,
+            data.weight * data.table.weight_unit,
+        )
+        self.today = (
+            whole.numbers(f"fill(`{self.column}`, 0)").copy() if price else np.zeros(data.n_rows)
+        )
         self.cost = whole.numbers(f"`{rows.find(cost)}`") if cost else np.zeros(data.n_rows)
         if isinstance(own, np.ndarray):
             self.own = own
@@ -79,6 +85,9 @@ class Market:
             expected, self._plain_gaps = self.demand(trial), True
             self._plain_gaps = np.allclose(self.demand(trial), expected, rtol=1e-9, atol=0)
             self.has_gaps = not self._plain_gaps
+        self.has_gaps |= any(
+            find_column(self.column, factor(f).columns) for f in model.encoder.offsets
+        )
 
     def _classes(self) -> Iterator[Class]:
         blocks, terms = dict[object, Block](), len(self.model.coef)
@@ -94,7 +103,8 @@ class Market:
                     offsets=offsets,
                     codes=np.hstack(codes) if codes else None,
                 )
-            yield Class(design.closed, blocks[design], share, at[:terms], at[terms:])
+            assert isinstance(design.family, ClosedFamily)
+            yield Class(design.family, blocks[design], share, at[:terms], at[terms:])
 
     @cached_property
     def _offers(self) -> np.ndarray:
@@ -125,7 +135,10 @@ class Market:
 
     def utilities(self, prices: np.ndarray) -> Iterator[tuple[Class, np.ndarray]]:
         self._terms[self._priced] = self.priced_terms(prices)
-        return ((own, own.coef @ self._terms) for own in self.classes)
+        fixed = self.model.encoder.offset(
+            self.data.table.stretch(0, len(self.data), shift={self.column: prices - self.today})
+        )
+        return ((own, own.coef @ self._terms + fixed) for own in self.classes)
 
     def choose(self, own: Class, utility: np.ndarray) -> np.ndarray:
         own.block.matrix[0, self._offers] = utility

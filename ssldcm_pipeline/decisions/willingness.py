@@ -82,7 +82,7 @@ def marginal(model: Model, name: str, data: ChoiceData | None) -> np.ndarray:
     weight = np.bincount(data.requests, data.weight / data.sizes, len(table.ids))
     for first, last in table.blocks:
         plain = table.stretch(first, last)
-        step = STEP * (np.abs(plain.numbers(f"`{column}`")).mean() or 1.0)
+        step = STEP * (np.abs(plain.numbers(f"fill(`{column}`, 0)")).mean() or 1.0)
         up, down = (
             encoder.matrix(table.stretch(first, last, plain_gaps=True, shift={column: shift}))
             for shift in (step, -step)

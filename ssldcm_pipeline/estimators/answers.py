@@ -21,21 +21,24 @@ from ssldcm_pipeline.models.summary import Summary, summarise
 class Answers:
     model_: Model
 
-    def predict_proba(self, data: ChoiceData) -> pd.Series:
-        """Each row's probability of being chosen, in the input's order."""
-        return self.model_.predict_proba(data)
+    def predict_proba(self, data: ChoiceData, unseen: str = "error") -> pd.Series:
+        """Each row's probability of being chosen, in the input's order.
 
-    def predict(self, data: ChoiceData) -> pd.DataFrame:
+        With `unseen="reference"`, a new category counts as the reference level.
+        """
+        return self.model_.taking(unseen).predict_proba(data)
+
+    def predict(self, data: ChoiceData, unseen: str = "error") -> pd.DataFrame:
         """Each row's probability, its rank from 1, and whether it is the most likely choice."""
-        return self.model_.predict(data)
+        return self.model_.taking(unseen).predict(data)
 
-    def purchase_probability(self, data: ChoiceData) -> pd.Series:
+    def purchase_probability(self, data: ChoiceData, unseen: str = "error") -> pd.Series:
         """Each request's probability of buying anything, in a model with an outside option."""
-        return self.model_.purchase_probability(data)
+        return self.model_.taking(unseen).purchase_probability(data)
 
-    def score(self, data: ChoiceData) -> float:
+    def score(self, data: ChoiceData, unseen: str = "error") -> float:
         """The mean log-likelihood per labeled request."""
-        return self.model_.score(data)
+        return self.model_.taking(unseen).score(data)
 
     @property
     def std_errors_(self) -> pd.Series:

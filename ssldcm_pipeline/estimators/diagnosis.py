@@ -1,11 +1,16 @@
 """What the data cannot tell a model, said before it is fitted."""
 
+from functools import partial
+
 import numpy as np
 
+from ssldcm_pipeline.choices.data import whole
+from ssldcm_pipeline.choices.table import Table
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError, Unidentified
 from ssldcm_pipeline.estimators.training import Training
 from ssldcm_pipeline.logit.inference import collinear_groups
+from ssldcm_pipeline.reading import spellings
 
 
 def diagnose(training: Training) -> None:
@@ -16,6 +21,7 @@ def diagnose(training: Training) -> None:
         training.note(
             "A nested logit has no likelihood for a ranking, so only first choices were used."
         )
+    _diagnose_inputs(training)
     problems = [
         f"The terms {training.named(group)} are collinear within requests. Drop one of them."
         for group in collinear_groups(training.spread)
@@ -70,3 +76,29 @@ def _diagnose_demand(training: Training) -> None:
             f"gap({column}) hides the level of {column}, so raising it on every offer loses no "
             f"purchase in this model. For demand, use {column} or log({column})."
         )
+
+
+def _diagnose_inputs(training: Training) -> None:
+    table = training.data.table
+    if table.repeats > 1.25:
+        training.note(
+            f"The weights are whole numbers, so they count as repeats: {len(table.ids):,} "
+            f"requests as {len(table.ids) * table.repeats:,.0f}, with errors as small as that "
+            "many would give. If they are survey weights, divide them by their mean."
+        )
+    for column, ends in training.ranges.items():
+        if (
+            any(map(spellings.is_code, ends))
+            and (code := table.keep("code", column, partial(_code, table, column), 99)[0])
+            is not None
+        ):
+            training.note(
+                f'"{column}" has the value {code:g}, which stands apart and was taken as a '
+                f"number. If it means unknown, pass missing=[{code:g}], and drop those rows or "
+                f"use fill({column}, ...)."
+            )
+
+
+def _code(table: Table, column: str) -> tuple[float | None]:
+    values = whole(table).thinned(10**6).column(column).dropna()
+    return (spellings.missing_code(values.to_numpy(float)),)

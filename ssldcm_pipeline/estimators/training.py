@@ -57,7 +57,8 @@ class Training:
         self.sgd_settings: tuple[float, float] | None = None
         self.encoder = encoder_for(data, settings.formula).with_controls(settings.controls)
         self.design, self.sample = design_for(data, self.encoder), sample_of(data)
-        self._plain, self.names = self.design, list(self.encoder.names)
+        self._plain = replace(self.design, offset=0.0) if self.design.offset else self.design
+        self.names = list(self.encoder.names)
         self.nests: Nests | None = None
         self.labeled = np.flatnonzero(data.labeled & (self.sample.weight > 0))
         self.unlabeled = np.flatnonzero(~data.labeled)
@@ -147,21 +148,23 @@ class Training:
             fit = model.score(labeled) * float(labeled.weight.sum()) if len(labeled) else 0.0
         return replace(
             model,
-            log_likelihood=fit,
-            null_log_likelihood=null_log_likelihood(labeled),
+            log_likelihood=fit * self.data.table.weight_unit,
+            null_log_likelihood=null_log_likelihood(labeled) * self.data.table.weight_unit,
+            weight_unit=self.data.table.weight_unit,
             n_requests=len(self.data),
             n_labeled=len(labeled),
             n_choosers=float(labeled.weight.sum()) if roles.counts else None,
             input={role: getattr(roles, role) for role in ("request", "alternative", "available")}
             | {"outside_option": self.data.table.none_name},
             notes=self.notes,
-            ranges=self._ranges(),
+            ranges=self.ranges,
             rough_covariance=model.rough_covariance
             if unknown is None
             else classical_covariance(unknown)[:terms, :terms],
         )
 
-    def _ranges(self) -> dict[str, list[float]]:
+    @cached_property
+    def ranges(self) -> dict[str, list[float]]:
         seen = sorted(pair for block in list(self.data.table.ranges) for pair in block.items())
         ends = {
             name: [end for _, pair in own for end in pair]

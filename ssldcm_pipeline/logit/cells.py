@@ -15,7 +15,7 @@ from numba import uint64
 
 from ssldcm_pipeline.logit import parallel
 from ssldcm_pipeline.logit.design import Design, Evaluation, Likelihood, Sample
-from ssldcm_pipeline.logit.family import Block, ClosedFamily
+from ssldcm_pipeline.logit.family import Block, ClosedFamily, WithOffset
 from ssldcm_pipeline.logit.kernels import Floats, Ints, kernel
 
 NO_CELL = -1
@@ -229,7 +229,7 @@ def _slopes(part: _Part, family: ClosedFamily, coef: Floats, complete: bool) -> 
         return probability, slopes, slopes[part.offsets[1:] - 1]
     origin = np.zeros((len(part.requests), len(coef)))
     if complete:
-        first = block.matrix[:, block.offsets[part.requests]].T
+        first = block.matrix[int(isinstance(family, WithOffset)) :, block.offsets[part.requests]].T
         origin[:, : first.shape[1]] = slopes[part.offsets[:-1], : first.shape[1]] - first
     return probability, slopes, origin
 

@@ -7,7 +7,7 @@ are added up in order, so a result is the same bits wherever they were evaluated
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ssldcm_pipeline.logit.family import (
     Labels,
     Sums,
     Wanted,
+    WithOffset,
 )
 from ssldcm_pipeline.logit.kernels import Floats, Ints
 from ssldcm_pipeline.logit.mnl import Multinomial
@@ -105,15 +106,22 @@ class Design:
     keep_alive: object = None
     """The owner of the blocks' files."""
     family: Family = field(default_factory=Multinomial)
+    offset: float | None = None
+    """The fixed coefficient of a further, first row of each matrix, if there is one."""
     bounds: Ints = field(init=False)
 
     def __post_init__(self) -> None:
         self.bounds = np.cumsum([0, *(len(block.offsets) - 1 for block in self.blocks)])
 
     @property
+    def acting(self) -> Any:
+        """The family as a function of the parameters alone."""
+        return self.family if self.offset is None else WithOffset(self.family, self.offset)
+
+    @property
     def closed(self) -> ClosedFamily:
         assert isinstance(self.family, ClosedFamily)
-        return self.family
+        return self.acting
 
     def by_chooser(self, sample: Sample) -> Sample:
         """Counted choices as one entry per chosen row, for models in which choosers differ."""
@@ -204,7 +212,7 @@ class Likelihood:
         return PerRequest(each[:, :-1], total.information)
 
     def _pass(self, coef: Floats, wanted: Wanted) -> tuple[Evaluation, list[Floats]]:
-        terms, shared = len(coef), (self.design.family, np.array(coef, dtype=float), wanted)
+        terms, shared = len(coef), (self.design.acting, np.array(coef, dtype=float), wanted)
         results = parallel.run(
             _evaluate,
             [(*task, *shared) for task in self._tasks],

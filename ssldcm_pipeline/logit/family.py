@@ -102,3 +102,23 @@ class ClosedFamily(Family):
     @abstractmethod
     def slopes(self, block: Block, requests: Ints, at: Floats) -> tuple[Floats, Floats]:
         """For each row of `requests`: its probability, and the gradient of the log of that."""
+
+
+@dataclass(frozen=True)
+class WithOffset(ClosedFamily):
+    """Another family, on blocks whose first term has a fixed coefficient."""
+
+    inner: Any
+    coef: float
+
+    def evaluate(self, block: Block, labels: Labels, at: Floats, wanted: Wanted) -> Sums:
+        labels = labels._replace(teachers=np.insert(labels.teachers, 0, self.coef, axis=1))
+        sums = self.inner.evaluate(block, labels, np.r_[self.coef, at], wanted)
+        return Sums(sums.value, sums.gradient[1:], sums.information[1:, 1:], sums.each[:, 1:])
+
+    def predict(self, block: Block, requests: Ints, at: Floats) -> tuple[Floats, Floats]:
+        return self.inner.predict(block, requests, np.r_[self.coef, at])
+
+    def slopes(self, block: Block, requests: Ints, at: Floats) -> tuple[Floats, Floats]:
+        probability, slopes = self.inner.slopes(block, requests, np.r_[self.coef, at])
+        return probability, np.ascontiguousarray(slopes[:, 1:])

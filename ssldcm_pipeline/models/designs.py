@@ -38,15 +38,15 @@ def design_for(data: ChoiceData, encoder: Encoder, extra: Encoder | None = None)
     def matrix(first: int, last: int) -> np.ndarray:
         terms = encoder.matrix(stretch := table.stretch(first, last))
         table.ranges.append(stretch.ranges)
+        if encoder.offsets:
+            terms = np.vstack([encoder.offset(stretch), terms])
         if extra is None:
             return terms
         return np.vstack([terms, extra.matrix(table.stretch(first, last, plain_gaps=True))])
 
     n_terms = len(encoder.names) + (len(extra.names) if extra else 0)
     kind = "design" if extra is None else "extended design"
-    return table.keep(
-        kind, (encoder, extra), lambda: _build(table, n_terms, matrix, encoder.outside)
-    )
+    return table.keep(kind, (encoder, extra), lambda: _build(table, n_terms, matrix, encoder))
 
 
 def sample_of(data: ChoiceData) -> Sample:
@@ -63,7 +63,7 @@ def table_of(data: ChoiceData) -> Table:
 
 
 def _build(
-    table: Table, n_terms: int, matrix: Callable[[int, int], np.ndarray], outside: bool
+    table: Table, n_terms: int, matrix: Callable[[int, int], np.ndarray], encoder: Encoder
 ) -> Design:
     # A quarter, since a study holds a second design and DuckDB's share at the same time.
     scratch = Scratch() if 8 * n_terms * table.offsets[-1] > budget(table.memory) / 4 else None
@@ -75,7 +75,7 @@ def _build(
             matrix(first, last),
             np.zeros(0) if table.share is None else table.share[start:stop],
         )
-        if outside:
+        if encoder.outside:
             ends, offers = offsets[1:], np.ones(len(rank) + last - first, bool)
             if len(share):
                 share = np.insert(
@@ -84,11 +84,16 @@ def _build(
             rank = np.insert(rank, ends, table.none_rank[first:last])
             offsets = offsets + np.arange(len(offsets))
             offers[offsets[1:] - 1] = False
-            terms, given = np.zeros((n_terms, len(rank))), terms
+            terms, given = np.zeros((len(terms), len(rank))), terms
             for row, values in zip(terms, given, strict=True):
                 row[offers] = values
         if scratch is not None:
             np.save(path := scratch.path / f"{first}.npy", terms)
-        return Block(terms if scratch is None else path, offsets, rank, share, outside)
+        return Block(terms if scratch is None else path, offsets, rank, share, encoder.outside)
 
-    return Design(parallel.run_here(block, table.blocks), n_terms, scratch)
+    return Design(
+        parallel.run_here(block, table.blocks),
+        n_terms,
+        scratch,
+        offset=1.0 if encoder.offsets else None,
+    )

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder
-from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.errors import InputError, one_of
 from ssldcm_pipeline.logit.design import Design, Likelihood
 from ssldcm_pipeline.logit.family import PARTIAL
 from ssldcm_pipeline.models.designs import sample_of, table_of
@@ -51,6 +51,8 @@ class Model:
     """Whether a customer keeps one class for all of their requests."""
     log_likelihood: float | None = None
     null_log_likelihood: float = 0.0
+    weight_unit: float = 1.0
+    """The log-likelihoods are on the user's scale of weights, whose mean is this."""
     n_requests: int = 0
     n_labeled: int = 0
     n_choosers: float | None = None
@@ -85,6 +87,17 @@ class Model:
         terms, joint = self.coef.index, matrix if len(matrix) > len(self.coef) else None
         table = pd.DataFrame(matrix[: len(terms), : len(terms)], terms, terms)
         return replace(self, covariance=table, joint_covariance=joint, covariance_kind=kind)
+
+    def taking(self, unseen: str) -> "Model":
+        """With "reference", a category that training lacked counts as the reference level."""
+        one_of("unseen", unseen, ("error", "reference"))
+        if unseen == "error":
+            return self
+        mixture = [
+            replace(c, features=c.features and replace(c.features, lenient=True))
+            for c in self.mixture
+        ]
+        return replace(self, encoder=replace(self.encoder, lenient=True), mixture=mixture)
 
     def with_rough_errors(self) -> "Model":
         if self.covariance_kind != "none" or self.rough_covariance is None:

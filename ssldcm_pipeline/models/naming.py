@@ -30,6 +30,7 @@ def term_names(encoder: Encoder, words: Mapping[str, str]) -> dict[str, str]:
             text = plain(factor(expression).name, words)
             if level is not None:
                 text += f": {words.get(level, level)}"
+                text += ", against the mean" * (f"{factor(expression).name}[S." in name)
                 if f"{factor(expression).name}[T." in name:
                     text += f", against {words.get(levels[expression][0], levels[expression][0])}"
             said.append(text)

@@ -11,6 +11,7 @@ import pandas as pd
 from ssldcm_pipeline.choices.categories import Categories, label, level_key, level_order
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder
+from ssldcm_pipeline.choices.grammar import split
 from ssldcm_pipeline.choices.table import Table
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError, nearest, require
@@ -83,9 +84,9 @@ class Nests:
         """What is crossed: for each, its levels from the outermost, and the width of its
         windows."""
         found = []
-        for part in _split(self.text, "+"):
+        for part in split(self.text, "+"):
             window = re.fullmatch(r"window\((.+),\s*([1-9]\d?)\s*\)", part)
-            levels = [window[1].strip()] if window else _split(part, "/")
+            levels = [window[1].strip()] if window else split(part, "/")
             require(
                 len(levels) <= MOST_LEVELS
                 and not any(level.startswith("window(") for level in levels),
@@ -225,15 +226,6 @@ class Nests:
         return Nested(
             np.arange(len(parent)), np.log(share), np.array(parent), np.array(which)
         ), np.array(layers)
-
-
-def _split(text: str, sign: str) -> list[str]:
-    """At each `sign` that is outside brackets and quotes."""
-    parts, depth = [""], 0
-    for token in re.findall(r"""`[^`]*`|'[^']*'|"[^"]*"|.""", text):
-        depth += (token == "(") - (token == ")")
-        parts[-1:] = [parts[-1], ""] if token == sign and not depth else [parts[-1] + token]
-    return [part.strip() for part in parts] if text else []
 
 
 def _alternative(table: Table) -> str:

@@ -36,8 +36,10 @@ def summarise(model: Model) -> Summary:
     if null < 0:
         statistics["McFadden's rho-squared"] = 1 - fit / null
     if model.is_mle:
-        statistics["AIC"] = 2 * terms - 2 * fit
-        statistics["BIC"] = terms * math.log(model.n_choosers or model.n_labeled) - 2 * fit
+        statistics["AIC"] = 2 * terms - 2 * fit / model.weight_unit
+        statistics["BIC"] = (
+            terms * math.log(model.n_choosers or model.n_labeled) - 2 * fit / model.weight_unit
+        )
     statistics |= {"Penalty": model.penalty, "Converged": model.converged}
     if test := model.details.get("test_against_mnl"):
         statistics["Likelihood ratio to MNL"] = (

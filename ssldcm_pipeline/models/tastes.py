@@ -126,9 +126,13 @@ class Tastes:
             _gathered(plain, requests[a:b], customer[a:b], scratch) for a, b in pairwise(cuts)
         ]
         keep = len(firsts) * len(self.terms) * self.draws <= KEPT_DRAWS
-        design = Design(
-            blocks, plain.n_terms, scratch, replace(self.family(encoder), keep_draws=keep)
+        family = self.family(encoder)
+        family = replace(
+            family,
+            keep_draws=keep,
+            random=tuple(term + bool(encoder.offsets) for term in family.random),
         )
+        design = Design(blocks, plain.n_terms, scratch, family, plain.offset)
         sample = Sample(np.arange(len(order)), labeled.depth[order], labeled.weight[order])
         return Likelihood(design, design.by_chooser(sample)), order
 

@@ -1,7 +1,7 @@
 """The one reader of users' tables: any supported file in, typed Parquet with line numbers out."""
 
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
@@ -12,16 +12,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.reading import grid, json_lines, unpacking
-from ssldcm_pipeline.reading.columns import TYPES, Survey, settle
+from ssldcm_pipeline.errors import InputError, require
+from ssldcm_pipeline.reading import grid, json_lines, typed, unpacking
+from ssldcm_pipeline.reading.columns import HARD_SPACE, POINT_ZERO, ROUNDED, TYPES, Survey, settle
 from ssldcm_pipeline.reading.names import LINE, find_column, header_key, require_column
 from ssldcm_pipeline.reading.options import Column, Converted, ReadOptions
+from ssldcm_pipeline.reading.rows import FILE
+from ssldcm_pipeline.reading.sources import partition_of
 from ssldcm_pipeline.storage import database
 
 SAMPLE_ROWS = 2_000
 """A longer text file is offered to DuckDB's reader if this many rows look plain."""
-_SQL_TYPES = {"number": "DOUBLE", "flag": "BOOLEAN", "time": "TIMESTAMP"}
+_SQL_TYPES = {"number": "DOUBLE", "flag": "BOOLEAN", "time": "TIMESTAMP", "clock": "BOOLEAN"}
 
 
 @dataclass
@@ -41,6 +43,8 @@ class Opened:
     header: grid.Header = field(default_factory=lambda: grid.Header(0, []))
     text: unpacking.Text | None = None
     delimiter: str | None = None
+    constants: dict[str, str] = field(default_factory=dict)
+    """Columns that its folders' names give, as in cabin=economy."""
 
 
 @contextmanager
@@ -52,10 +56,15 @@ def opening(
     with tempfile.TemporaryDirectory(prefix="ssldcm-") as folder:
         file = Opened(name, options, Path(folder))
         plain = unpacking.decompressed(path, name, file.scratch)
-        magic = unpacking.first_bytes(plain, 4)
-        if magic == b"PAR1":
-            file.cells = plain
-        elif magic == b"PK\x03\x04":
+        head = unpacking.first_bytes(plain)
+        require(
+            head[257:262] != b"ustar", f"{name} is a tar archive. Unpack it, and pass the folder."
+        )
+        file.cells = typed.as_parquet(plain, name, head, file.scratch)
+        if file.cells:
+            with _whole_parquet(name):
+                file.names = pq.read_schema(file.cells).names
+        elif head.startswith(b"PK\x03\x04"):
             file.rows = lambda: grid.sheet_rows(plain, name, options.sheet, wanted)
         else:
             text = unpacking.as_utf8(plain, name, options.encoding, file.scratch, file.notes)
@@ -73,10 +82,12 @@ def opening(
                 file.notes.append(f"{name}: the header was found on line {file.header.line}.")
         elif file.records:
             file.names = json_lines.keys(file.records, name)
-        else:
-            with _whole_parquet(name):
-                schema = pq.read_schema(plain)
-            file.names = [f.name for f in schema if not pa.types.is_nested(f.type)]
+        file.constants = {
+            k: v for k, v in partition_of(path).items() if not find_column(k, file.names)
+        }
+        file.names = [*file.names, *file.constants]
+        if file.text or not file.rows:
+            file.notes += options.unused(name, "sheet")
         grid.check_names(name, file.names)
         yield file
 
@@ -95,6 +106,33 @@ def convert(
         return convert_opened(file, target, columns, others)
 
 
+def convert_all(
+    files: Mapping[str, Path], target: Path, columns: Sequence[Column], options: ReadOptions
+) -> Converted:
+    """Several files as one table, with every column. Each row knows its file."""
+    parts = {
+        name: target.with_name(f"part-{n}.parquet") if len(files) > 1 else target
+        for n, name in enumerate(files)
+    }
+    done = [
+        convert(files[n], part, columns, others=True, options=options, name=n)
+        for n, part in parts.items()
+    ]
+    if len(files) == 1:
+        return done[0]
+    with database.connect() as connection:
+        source = database.parquet(*parts.values())
+        names = f"[{', '.join(map(database.literal, parts))}][file_index::INTEGER + 1]"
+        database.write_parquet(connection, f"SELECT *, {names} AS {FILE} FROM {source}", target)
+    notes = [note for part in done for note in part.notes]
+    if len(currencies := sorted({part.currency for part in done if part.currency})) > 1:
+        notes.append(
+            f"The files are priced in {' and '.join(currencies)}, and nothing was converted."
+        )
+    problems = {column: text for part in done for column, text in part.problems.items()}
+    return Converted(sum(part.rows for part in done), done[0].kinds, notes, problems)
+
+
 def convert_opened(
     file: Opened,
     target: Path,
@@ -106,11 +144,17 @@ def convert_opened(
     the result through `with_lines` does better to pass `numbered=False`."""
 
     def surveys() -> list[Survey]:
-        return [Survey(column, source) for column, source in _match(file, columns, others)]
+        return [
+            Survey(column, source, file.options) for column, source in _match(file, columns, others)
+        ]
 
     present = {survey.column.name for survey in surveys()}
     absent = [column for column in columns if column.name not in present]
-    if file.text and file.delimiter:
+    if (
+        file.text
+        and file.delimiter
+        and not grid.ends_in_footer(file.text, file.delimiter, file.header)
+    ):
         grid.check_last_line(file.text, file.name, file.delimiter, file.header, file.notes)
         if done := _convert_clean(file, surveys(), absent, target, numbered):
             return done
@@ -126,12 +170,22 @@ def convert_opened(
     types = {s.column.name: TYPES[s.kind] for s in found} | {LINE: pa.int64()}
     types |= {column.name: TYPES.get(column.kind, pa.float64()) for column in absent}
     texts = [name for name, kind in types.items() if kind == pa.string()]
-    with pq.ParquetWriter(target, schema := pa.schema(types), use_dictionary=texts) as writer:
+    with pq.ParquetWriter(
+        target, schema := pa.schema(types), use_dictionary=texts, write_statistics=False
+    ) as writer:
         for lines, batch in _batches(file, cells, found):
             arrays = [*(survey.convert(batch[survey.source]) for survey in found), lines]
             arrays += [pa.nulls(len(lines), types[column.name]) for column in absent]
             writer.write_table(pa.table(arrays, schema=schema), database.ROW_GROUP)
-    return Converted(rows, {s.column.name: s.kind for s in found}, file.notes + notes, problems)
+    return Converted(
+        rows,
+        {s.column.name: s.kind for s in found},
+        file.notes + notes,
+        problems,
+        currency=min(
+            (sign for s in found if s.kind == "number" for sign in s.currencies), default=None
+        ),
+    )
 
 
 def with_lines(file: Opened, converted: Path) -> str:
@@ -146,23 +200,26 @@ def with_lines(file: Opened, converted: Path) -> str:
 def _match(file: Opened, columns: Sequence[Column], others: bool) -> list[tuple[Column, str]]:
     matched: dict[str, tuple[Column, str]] = {}
     for column in columns:
-        if column.required or find_column(column.name, file.names):
-            source = require_column(column.name, file.names, file.name)
+        if column.required or find_column(column.source or column.name, file.names):
+            source = require_column(column.source or column.name, file.names, file.name)
             alike = [n for n in file.names if header_key(n) == header_key(source)]
-            if len(alike) > 1 and source != column.name:
+            if len(alike) > 1 and source != (column.source or column.name):
                 grid.check_names(file.name, [column.name] * 2)
             matched.setdefault(column.name, (column, source))
     taken = {source for _, source in matched.values()} | {LINE}
     rest = [(Column(name), name) for name in file.names if others and name not in taken]
-    return sorted([*matched.values(), *rest], key=lambda pair: file.names.index(pair[1]))
+    place = {name: number for number, name in enumerate(file.names)}
+    return sorted([*matched.values(), *rest], key=lambda pair: place[pair[1]])
 
 
 def _cells(file: Opened) -> Path:
     target = file.scratch / "cells.parquet"
     if file.records:
-        json_lines.flatten(file.records, file.names, target)
+        json_lines.flatten(file.records, [n for n in file.names if n not in file.constants], target)
     elif file.rows:
-        schema = pa.schema([(LINE, pa.int64()), *((name, pa.string()) for name in file.names)])
+        schema = pa.schema(
+            [(LINE, pa.int64()), *((name, pa.string()) for name in file.header.names)]
+        )
         with pq.ParquetWriter(target, schema) as writer:
             for batch in grid.batches(
                 file.rows(), file.name, file.header, file.notes, not file.text
@@ -183,11 +240,20 @@ def _batches(
     file: Opened, cells: Path, surveys: Sequence[Survey]
 ) -> Iterator[tuple[np.ndarray, pa.RecordBatch]]:
     """In a Parquet file, a row's "line" is its number from 1."""
-    wanted, done = list(dict.fromkeys(survey.source for survey in surveys)), 0
+    wanted, done = (
+        list(
+            dict.fromkeys(
+                survey.source for survey in surveys if survey.source not in file.constants
+            )
+        ),
+        0,
+    )
     size = max(4 * grid.BATCH_CELLS // max(len(wanted), 16), 1)
     # Pre-buffering would keep all of the file in memory.
     with _whole_parquet(file.name), pq.ParquetFile(cells, pre_buffer=False) as source:
         for batch in source.iter_batches(size, columns=wanted if file.cells else [LINE, *wanted]):
+            for key, value in file.constants.items():
+                batch = batch.append_column(key, pa.repeat(value, len(batch)))
             yield done + 1 + np.arange(len(batch)) if file.cells else batch[LINE].to_numpy(), batch
             done += len(batch)
 
@@ -198,7 +264,9 @@ def _convert_clean(
     """The fast path: one typed pass of DuckDB. On any doubt, None leaves it to the careful one."""
     assert file.text and file.rows and file.delimiter
     expected = file.text.lines - file.header.line
-    if expected <= SAMPLE_ROWS or file.options.decimal == ",":
+    if expected <= SAMPLE_ROWS or file.options.decimal == "," or file.options.missing is not None:
+        return None
+    if file.constants or file.delimiter == " ":
         return None
     try:
         head = islice(file.rows(), file.header.line + SAMPLE_ROWS)
@@ -209,18 +277,34 @@ def _convert_clean(
     except InputError:
         return None
     styles = {survey.evident_style for survey in surveys if survey.kind == "number"} - {None}
-    if notes or problems or "," in styles or (file.delimiter == ";" and not styles):
+    if (
+        notes
+        or problems
+        or any(s.currencies for s in surveys)
+        or "," in styles
+        or (file.delimiter == ";" and not styles)
+    ):
         return None
 
     types, selected, doubts, filled = ["VARCHAR"] * len(file.names), [], ["false"], []
+    clocked = {survey.source for survey in surveys if survey.kind == "clock"}
     for survey in surveys:
         place, name = file.names.index(survey.source), database.identifier(survey.column.name)
-        types[place] = _SQL_TYPES.get(survey.kind, "VARCHAR")
-        cell = f"c{place}" if survey.kind in _SQL_TYPES else f"nullif(trim(c{place}), '')"
+        cell = f"nullif(trim(regexp_replace(c{place}, '{HARD_SPACE}', ' ', 'g')), '')"
+        if survey.kind == "id":
+            whole = rf"regexp_replace({cell}, '{POINT_ZERO}', '\1')"
+            cell = f"if(contains(c{place}, '.'), {whole}, {cell})"
+        elif survey.kind == "clock":
+            cell = f"contains(c{place}, ':')"
+        elif survey.kind in _SQL_TYPES and survey.source in clocked:
+            cell = f"c{place}::{_SQL_TYPES[survey.kind]}"
+        elif survey.kind in _SQL_TYPES:
+            cell, types[place] = f"c{place}", _SQL_TYPES[survey.kind]
         selected.append(f"{cell} AS {name}")
         filled.append(f"{name} IS NULL")
         doubts += [] if survey.column.nullable else filled[-1:]
         doubts += {
+            "id": [f"regexp_matches({name}, '{ROUNDED}')"],
             "number": [f"NOT isfinite({name})"],
             "time": [f"{name} NOT BETWEEN '1000-01-01' AND '9999-01-01'"],  # 03/04/26 is year 3
         }.get(survey.kind, [])

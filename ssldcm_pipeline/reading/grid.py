@@ -19,6 +19,9 @@ MAX_COLUMNS = 5_000
 HEAD = 60
 """The header is sought in this many lines."""
 BATCH_CELLS = 1_000_000
+_TOTAL = re.compile(
+    r"((grand|overall) ?)?(totals?|sum|summe|gesamt|average|mean)( ?\(.*\))?:?", re.I
+)
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""
 
@@ -68,7 +71,8 @@ def find_delimiter(text: Text, name: str, wanted: Sequence[str]) -> str:
         alike = sum(len(cells) == width for _, cells in rows) if width > 1 else 0
         return _matches(header.cells, wanted), alike, width
 
-    return max(",;\t|", key=fit)
+    best = max(",;\t|", key=fit)
+    return best if fit(best)[2] > 1 else max((best, " "), key=fit)
 
 
 def sheet_rows(path: Path, name: str, sheet: str | None, wanted: Sequence[str]) -> Iterator[Row]:
@@ -85,14 +89,36 @@ def sheet_rows(path: Path, name: str, sheet: str | None, wanted: Sequence[str]) 
             check_expansion(name, path.stat().st_size, unpacked)
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             heads = {s.title: list(islice(rows(s), HEAD)) for s in book.worksheets}
-            yield from rows(
-                book[sheet if sheet in heads else _data_sheet(name, heads, sheet, wanted)]
-            )
+            title = sheet if sheet and sheet in heads else _data_sheet(name, heads, sheet, wanted)
+            _check_formulas(path, name, title, rows(book[title]))
+            yield from rows(book[title])
     except (zipfile.BadZipFile, KeyError, SyntaxError, EOFError, OSError):
         raise InputError(
             f"{name} is not a whole xlsx workbook. If it is an archive, unpack it; otherwise save "
             "it again."
         ) from None
+
+
+def _check_formulas(path: Path, name: str, title: str, rows: Iterator[Row]) -> None:
+    """A program that writes formulas without calculating them leaves cells that read as empty."""
+    import openpyxl
+
+    unsaved = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>')
+    with zipfile.ZipFile(path) as archive, path.open("rb") as file:
+        if not any(
+            unsaved.search(archive.read(n)) for n in archive.namelist() if "worksheets/" in n
+        ):
+            return
+        written = openpyxl.load_workbook(file, read_only=True)[title].values
+        for (line, cells), formulas in zip(rows, written, strict=False):
+            if any(
+                not cell and str(formula).startswith("=")
+                for cell, formula in zip(cells, formulas, strict=False)
+            ):
+                raise InputError(
+                    f"{name}, line {line}: the formulas have no saved values, so they would read "
+                    "as empty. Open the workbook in a spreadsheet and save it, or export values."
+                )
 
 
 def _data_sheet(
@@ -110,14 +136,19 @@ def _data_sheet(
 
 def _cell_text(cell: object) -> str:
     if isinstance(cell, date | time):
-        return cell.isoformat()
+        return cell.isoformat().removesuffix("T00:00:00")
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
         return str(int(cell))
     return "" if cell is None else str(cell)
 
 
 def _matches(cells: Iterable[str], wanted: Sequence[str]) -> int:
-    return len({header_key(cell) for cell in cells} & {header_key(name) for name in wanted})
+    keys = {header_key(name) for name in wanted}
+    return (
+        len(keys & {header_key(cell) for cell in cells if not cell[:1].isdigit() or cell in wanted})
+        if keys
+        else 0
+    )
 
 
 def _likeliest_header(rows: Sequence[Row], wanted: Sequence[str]) -> Header:
@@ -136,7 +167,62 @@ def find_header(rows: Iterator[Row], name: str, wanted: Sequence[str], line: int
     header = _likeliest_header([row for row in head if line in (None, row[0])], wanted)
     if not any(cell.strip() for cell in header.cells):
         raise InputError(f"{name} is empty. It needs a header line and rows under it.")
+    below = [cells for number, cells in head if number > header.line and cells]
+    if (
+        {len(cells) for cells in below} == {len(header.cells) + 1}
+        and any(cells[-1].strip() for cells in below)
+        and len({cells[0] for cells in below}) == len(below) > 1
+    ):  # R writes its row names under no heading
+        return Header(header.line, ["", *header.cells])
     return header
+
+
+def is_footer(cells: Sequence[str], width: int) -> bool:
+    """A row of totals, or a line of prose under the table."""
+    filled = [cell.strip() for cell in cells if cell.strip()]
+    if not filled:
+        return False
+    prose = re.match(r"[(#*©]|-{3}|[^\W\d]\D*[ :]", filled[0]) and cells[0].strip() and width > 2
+    brief = len(filled) == 1 or (":" in filled[0] and len(filled) <= width // 2)
+    return bool((prose and brief) or _TOTAL.fullmatch(filled[0]))
+
+
+def without_footer(
+    rows: Iterator[Row], name: str, header: Header, notes: list[str]
+) -> Iterator[Row]:
+    """Rows that look like a footer are held back, and left out if nothing else follows them."""
+    held, ordinary = list[Row](), set[str]()
+    for line, cells in rows:
+        if line <= header.line or not (first := next((c.strip() for c in cells if c.strip()), "")):
+            continue
+        if not first[0].isdigit() and first not in ordinary and is_footer(cells, len(header.cells)):
+            held.append((line, cells))
+            continue
+        ordinary |= {
+            next(c.strip() for c in own if c.strip()) for _, own in held
+        }  # a brand can be called Total
+        yield from held
+        yield line, cells
+        held = []
+    if held:
+        shown = " ".join(" ".join(held[0][1]).split())[:40]
+        notes.append(
+            f"{name}: {len(held)} rows of totals or notes at the end were left out (first: "
+            f'"{shown}", line {held[0][0]}).'
+        )
+
+
+def tail(text: Text) -> list[str]:
+    with text.path.open("rb") as file:
+        file.seek(max(text.path.stat().st_size - 2**17, 0))
+        return file.read().decode(errors="ignore").splitlines()
+
+
+def ends_in_footer(text: Text, delimiter: str, header: Header) -> bool:
+    last = [line for line in tail(text) if line.strip(f" {delimiter}")][-1:]
+    return any(
+        is_footer(cells, len(header.cells)) for cells in csv.reader(last, delimiter=delimiter)
+    )
 
 
 def check_names(name: str, names: Sequence[str]) -> None:
@@ -156,9 +242,7 @@ def batches(
     """The rows under the header as text columns. Only a worksheet is expected to be `ragged`."""
     width, batch = len(header.cells), []
     short, ends_empty, repeated = [], False, 0
-    for line, cells in rows:
-        if line <= header.line or not "".join(cells).strip():
-            continue
+    for line, cells in without_footer(rows, name, header, notes):
         if cells == header.cells:
             repeated += 1
             continue
@@ -204,11 +288,9 @@ def check_last_line(
     """A file cut inside its last cell still parses. What gives it away is how short the cell is."""
     if text.ends_whole or text.lines <= header.line:
         return
-    with text.path.open("rb") as file:
-        file.seek(max(text.path.stat().st_size - 2**17, 0))
-        tail = file.read().decode(errors="ignore").splitlines()
-    *earlier, last = (len(line.rpartition(delimiter)[2]) for line in tail[1:] or tail)
-    if tail[-1].count('"') % 2 or (len(earlier) >= 20 and last < min(earlier)):
+    lines = tail(text)
+    *earlier, last = (len(line.rpartition(delimiter)[2]) for line in lines[1:] or lines)
+    if lines[-1].count('"') % 2 or (len(earlier) >= 20 and last < min(earlier)):
         raise InputError(
             f"{name}, line {text.lines}: the file stops in the middle of a cell. Copy it again, "
             "or end it with a line break if it is whole."

@@ -53,7 +53,7 @@ def check_records(target: Path, name: str) -> None:
         )
 
 
-def keys(records: Path, name: str) -> list[str]:
+def keys(records: Path, name: str, distinct: bool = True) -> list[str]:
     """Every key that any record has, in the order of first use."""
     with database.connect() as connection:
         layouts = connection.sql(
@@ -65,7 +65,7 @@ def keys(records: Path, name: str) -> list[str]:
     ]
     if not found:
         raise InputError(f"{name} is empty. It needs one JSON object per row.")
-    check_names(name, [key.lower() for key in found])
+    check_names(name, [key.lower() if distinct else key for key in found])
     return found
 
 

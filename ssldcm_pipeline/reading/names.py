@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
 from ssldcm_pipeline.errors import InputError, nearest
 
@@ -10,11 +11,13 @@ LINE = "_line"
 """The column that ties each row of a converted table to its line in the user's file."""
 
 
+@lru_cache(maxsize=2**14)
 def category_key(text: str) -> str:
     """Categories match whatever their letter case and spacing."""
     return " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
 
 
+@lru_cache(maxsize=2**14)
 def header_key(name: str) -> str:
     """Headers match as categories do, and a space, hyphen and underscore are alike."""
     return re.sub(r"[ _-]+", "_", category_key(name))

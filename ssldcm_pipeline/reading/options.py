@@ -1,12 +1,19 @@
 """What a caller asks of the reader, and what it gets back."""
 
 import codecs
-from dataclasses import dataclass, field
-from typing import Literal
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, Literal
 
-from ssldcm_pipeline.errors import InputError
+import numpy as np
 
-Kind = Literal["auto", "id", "text", "number", "flag", "time"]
+from ssldcm_pipeline.errors import InputError, nearest
+
+Kind = Literal["auto", "id", "text", "number", "flag", "time", "choice", "clock"]
+"""A "choice" is a flag or else an id. A "clock" is whether a time has more than its date."""
+_OF_THE_DATA = ("weight", "available", "alternative", "candidates", "customer", "outside_option")
 
 
 @dataclass(frozen=True)
@@ -19,6 +26,37 @@ class ReadOptions:
     date_order: str | None = None
     sheet: str | None = None
     header_line: int | None = None
+    missing: Sequence[str | float] | str | float | None = None
+    """Values that mean "unknown", in any column but an id."""
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "ReadOptions":
+        known = [option.name for option in fields(cls)]
+        for name in given.keys() - known:
+            raise InputError(
+                f'There is no setting "{name}". {nearest(name, [*known, *_OF_THE_DATA])}'
+            )
+        return cls(**given)
+
+    @cached_property
+    def missing_cells(self) -> list[str]:
+        """In lower case, with each number in its usual spellings."""
+        given = np.atleast_1d(np.array([] if self.missing is None else self.missing, object))
+        cells = [re.sub(r"^(-?\d+)\.0+$", r"\1", str(value).strip().lower()) for value in given]
+        whole = [cell for cell in cells if re.fullmatch(r"-?\d+", cell)]
+        return cells + [cell + tail for cell in whole for tail in (".0", ".00", ",0", ",00")]
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        return [float(cell) for cell in self.missing_cells if re.fullmatch(r"-?\d+(\.\d+)?", cell)]
+
+    def unused(self, source: str, *names: str) -> list[str]:
+        """Notes on those of these settings that were given, though they do not apply."""
+        return [
+            f"{source}: the setting {n} does not apply, and was not used."
+            for n in names
+            if getattr(self, n)
+        ]
 
     def __post_init__(self) -> None:
         try:
@@ -45,6 +83,8 @@ class Column:
     kind: Kind = "auto"
     required: bool = True
     nullable: bool = True
+    source: str | None = None
+    """Its name in the file, if that is another."""
 
 
 @dataclass
@@ -56,3 +96,7 @@ class Converted:
     problems: dict[str, str] = field(default_factory=dict)
     """Errors about "auto" columns that stayed text, to raise if they are used as anything else."""
     fast: bool = False
+    names: list[str] = field(default_factory=list)
+    """All of the file's columns."""
+    currency: str | None = None
+    """That of the signs on its numbers."""

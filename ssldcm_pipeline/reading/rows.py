@@ -23,6 +23,11 @@ class Rows:
     problems: dict[str, str]
     """Errors about columns that are nearly numbers or dates, raised if they are used as such."""
 
+    decimal: str | None = field(default=None, kw_only=True)
+    """The mark in numbers that are still text."""
+    units: dict[str, set[str]] = field(default_factory=dict, kw_only=True)
+    """Those seen so far in each such column."""
+
     @property
     def columns(self) -> list[str]:
         raise NotImplementedError

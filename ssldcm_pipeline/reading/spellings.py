@@ -18,8 +18,18 @@ FLAG_PAIRS = [
     ("t", "f"), ("x", ""), ("wahr", "falsch"), ("ja", "nein"), ("vrai", "faux"), ("oui", "non"),
 ]  # fmt: skip
 _CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|SGD|HKD|ZAR|KRW|AED"
+_MORE_CODES = (
+    "THB|IDR|MYR|PHP|VND|TWD|TRY|RUB|HUF|RON|BGN|ISK|ILS|SAR|QAR|KWD|EGP|MAD|NGN|KES|"
+    "ARS|CLP|COP|PEN|PKR|BDT|LKR|UAH|RMB|Rs\\.?|RM|Rp|Fr\\.?"
+)
+_MEASURES = "s|sec|second|min|minute|h|hr|hour|d|day|week|m|km|mi|mile|ft|in|cm|g|kg|lb|k|%"
 _CURRENCY = rf"(?:US|CA|AU|NZ|HK|[ACRS])?\$|[€£¥₹₩₽₺₪฿]|{_CODES}|kr\.?|zł|Kč"
 _GROUPING = "[ '’]"
+_QUANTITY = (
+    rf"^({_CURRENCY}|{_MORE_CODES})? ?([+−-]?[\d.,](?:[\d.,'’ ]*\d)?) ?"
+    rf"([%‰°]\w?|[^\W\d_][^\s\d]{{0,11}}|{_CURRENCY})?$"
+)
+_SIGNS = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY", "₹": "INR", "฿": "THB"}
 _MONTHS = [
     "january", "february", "march", "april", "may", "june", "july", "august", "september",
     "october", "november", "december",
@@ -40,8 +50,57 @@ def flags(cells: pd.Series) -> np.ndarray:
 
 def currencies(cells: pd.Series) -> set[str]:
     signs = cells[cells.str.contains(_CURRENCY)].str.replace(r"[\d\s.,'’()+−-]", "", regex=True)
-    same = {"USD": "$", "US$": "$", "EUR": "€", "GBP": "£"}
-    return {same.get(sign, sign) for sign in signs.unique()}
+    return {_SIGNS.get(sign, sign) for sign in signs.unique()}
+
+
+def quantities(cells: pd.Series) -> tuple[pd.Series, list[str]]:
+    """Cells such as "45 min" or "THB 90" without their units, and the units found."""
+    parts = cells.str.extract(_QUANTITY).fillna("")
+    units = (parts[0] + parts[2]).str.replace(r"(?<=\w\w)s$|\.$", "", regex=True).replace(_SIGNS)
+    return parts[1].where(parts[1] != "", cells), sorted(set(units.str.lower()) - {""})
+
+
+def are_measures(units: list[str]) -> bool:
+    """Whether different units are of amounts, as in minutes and hours, rather than of kinds."""
+    return all(re.fullmatch(f"{_MEASURES}|{_CURRENCY}|{_MORE_CODES}", unit, re.I) for unit in units)
+
+
+def rounded_ids(cells: pd.Series) -> np.ndarray:
+    """Flags for ids of which a spreadsheet has kept only the first digits."""
+    parts = (
+        cells[cells.str.contains("+", regex=False)]
+        .str.extract(r"^\d(?:[.,](\d+))?[eE]\+(\d+)$")
+        .dropna(subset=1)
+    )
+    short = parts[0].fillna("").str.len() < parts[1].astype(int)
+    long = cells[cells.str.len() > 15]
+    zeroed = (
+        long.str.fullmatch(r"[1-9][0-9]{14}0+") if len(long) > 5 else pd.Series(False, long.index)
+    )
+    return cells.index.isin(
+        [*short.index[short], *(long.index if zeroed.all() and len(long) else ())]
+    )
+
+
+def missing_code(values: np.ndarray) -> float | None:
+    """A value such as -99 that stands apart from the rest, as codes for "unknown" do."""
+    for code in (values.min(), values.max()):
+        if is_code(code) and len(rest := values[values != code]):
+            low, high = rest.min(), rest.max()
+            signed = code < 0 <= low and (
+                code < -1 or (high >= 10 and (values == code).mean() > 0.01)
+            )
+            if signed or (
+                abs(code) > 9 and min(abs(code - low), abs(code - high)) > 1.5 * (high - low) > 0
+            ):
+                return float(code)
+    return None
+
+
+def is_code(value: float) -> bool:
+    return bool(re.fullmatch(r"-1|-9|-?(9+[789]|77+|88+)", f"{value:.0f}")) and value == round(
+        value
+    )
 
 
 def numbers(cells: pd.Series) -> dict[str, np.ndarray]:
@@ -115,4 +174,11 @@ def _midnight(year: str, month: str, day: str) -> float:
         return np.nan
     return (
         (moment - datetime(1970, 1, 1)) / timedelta(microseconds=1) if full_year > 999 else np.nan
+    )
+
+
+def rounded(where: str, example: str) -> str:
+    return (
+        f"{where} has ids that a spreadsheet rounded (first: {example}), so different ones look "
+        "the same. Export it again from its source, with that column as text."
     )

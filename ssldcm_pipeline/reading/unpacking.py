@@ -1,13 +1,20 @@
 """From a file as it was saved to plain bytes: decompressed, and UTF-8 if it is text."""
 
+import bz2
 import codecs
 import gzip
+import lzma
 import re
 import tempfile
+import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import IO, Any
+
+import pyarrow as pa
 
 from ssldcm_pipeline.errors import InputError
 
@@ -49,17 +56,50 @@ def check_expansion(name: str, packed: int, unpacked: int) -> None:
 
 
 def decompressed(path: Path, name: str, scratch: Path) -> Path:
-    if not first_bytes(path).startswith(b"\x1f\x8b"):
-        return path
+    head = first_bytes(path)
+    opener = next((opener for magic, opener in _PACKINGS.items() if re.match(magic, head)), None)
     target, packed = scratch / "unpacked", path.stat().st_size
     try:
-        with gzip.open(path) as source, target.open("wb") as sink:
-            while chunk := source.read(CHUNK):
+        if opener is None or (opened := opener(path, name)) is None:
+            return path
+        with opened as source, target.open("wb") as sink:
+            while chunk := _unpacking(name, partial(source.read, CHUNK)):
                 check_expansion(name, packed, sink.tell() + len(chunk))
                 sink.write(chunk)
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise InputError(f"{name} is cut short or damaged ({error}). Copy it again.") from None
+    except zipfile.BadZipFile:
+        return path  # the reader of workbooks says so
     return target
+
+
+def _unpacking(name: str, read: Callable[[], bytes]) -> bytes:
+    try:
+        return read()
+    except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise InputError(f"{name} is cut short or damaged ({error}). Copy it again.") from None
+
+
+def _only_member(path: Path, name: str) -> IO[bytes] | None:
+    """None for a workbook, which is a zip too."""
+    with zipfile.ZipFile(path) as archive:
+        names = [n for n in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", n)]
+        if "[Content_Types].xml" in names:
+            return None
+        if len(names) != 1 or archive.getinfo(names[0]).flag_bits & 1:
+            raise InputError(
+                f"{name} is an archive of {len(names)} files, or has a password. Unpack it, and "
+                "pass the folder."
+            )
+        return archive.open(names[0])
+
+
+_PACKINGS: dict[bytes, Callable[[Path, str], Any]] = {
+    rb"\x1f\x8b": lambda path, _: gzip.GzipFile(path),
+    rb"BZh[1-9]1AY": lambda path, _: bz2.BZ2File(path),
+    rb"\xfd7zXZ": lambda path, _: lzma.LZMAFile(path),  # noqa: SIM115
+    rb"\(\xb5/\xfd": lambda path, _: pa.input_stream(path, "zstd"),
+    rb"\x04\x22\x4d\x18": lambda path, _: pa.input_stream(path, "lz4"),
+    rb"PK\x03\x04": _only_member,
+}
 
 
 def as_utf8(path: Path, name: str, encoding: str | None, scratch: Path, notes: list[str]) -> Text:

@@ -92,12 +92,12 @@ def _response(at: pd.Series, info: dict[str, Any]) -> Card:
     question = "How do they respond to price?"
     if group := info.get("curve_of"):
         details = [
-            f"That is for “{group}”, the best seller (95% interval {lost}). They move to other "
+            f"That is for “{group}” (95% interval {lost}). They move to other "
             "offers: this data cannot show who would leave."
         ]
         return Card(
             question,
-            f"10% dearer, one kind of offer loses {-at['bookings']:.0%} of its bookings.",
+            f"Made 10% dearer, the best seller loses {-at['bookings']:.0%} of its bookings.",
             details,
         )
     details = [f"95% interval {lost}. Revenue moves by {_percent(at['revenue'], 1)} ({earned})."]
@@ -184,12 +184,10 @@ def _diversion_chart(diversion: pd.DataFrame) -> Chart:
             sorted(shares, key=lambda name: (name == "No purchase", name))
         ):
             colour = "#999999" if name == "No purchase" else COLOURS[count % len(COLOURS)]
-            axes.barh(
-                place, shares[name], 0.42, left, color=colour, label=name.rpartition(": ")[2][:16]
-            )
+            axes.barh(place, shares[name], 0.42, left, color=colour, label=_short(name))
             left += shares[name].to_numpy()
         for at, name in zip(place, shares.index, strict=True):
-            axes.text(0, at + 0.28, f"{name[:50]} loses {lost[name]:.0%}", fontsize=8)
+            axes.text(0, at + 0.28, f"{name[:50]} (loses {lost[name]:.0%})", fontsize=8)
         axes.xaxis.set_major_formatter(PercentFormatter(1, 0))
         axes.set(
             yticks=[],
@@ -199,3 +197,8 @@ def _diversion_chart(diversion: pd.DataFrame) -> Chart:
         )
         axes.spines["left"].set_visible(False)
     return chart
+
+
+def _short(name: str) -> str:
+    text = name if len(name) < 16 else name.rpartition(": ")[2]
+    return text if len(text) < 20 else f"{text[:18]}…"

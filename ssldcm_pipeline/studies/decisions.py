@@ -85,15 +85,13 @@ def write(run: Run, folder: Path) -> Info:
 def _worth(model: Model, data: ChoiceData, price: str, words: Mapping[str, str]) -> pd.DataFrame:
     """Of the terms that tell offers apart."""
     encoder, table = model.encoder, willingness_to_pay(model, price, None, data, 0.95)
-    products = dict(zip(encoder.names, encoder.products, strict=True))
-    varying = {
-        f
-        for f in encoder.factors
-        if f.startswith("`residual(") or not is_constant(f, data.table.stretches)
-    }
-    table = table[
-        [any(f in varying for f, _ in products[term]) for term in table.index]
-    ].reset_index()
+    values = encoder.matrix(whole := data.table.stretch(0, len(data)))
+    varying = [
+        name
+        for name, own in zip(encoder.names, values, strict=True)
+        if whole.varying_rows(own).any()
+    ]
+    table = table[table.index.isin(varying)].reset_index()
     table.insert(1, "meaning", table["term"].map(term_names(encoder, words)))
     return table
 

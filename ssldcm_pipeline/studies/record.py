@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from ssldcm_pipeline.errors import InputError, check_format
+from ssldcm_pipeline.reading.sources import Source, sha256
 from ssldcm_pipeline.storage.writing import read_json
 from ssldcm_pipeline.studies import tables
 from ssldcm_pipeline.studies.domains.registry import domain_of
 from ssldcm_pipeline.studies.ingest.inputs import Inputs
-from ssldcm_pipeline.studies.ingest.sources import Source, sha256
 from ssldcm_pipeline.studies.results.manifest import FORMAT_VERSION
 from ssldcm_pipeline.studies.results.versions import ESTIMATION, code_hash, versions
 from ssldcm_pipeline.studies.run import Run
@@ -32,7 +32,7 @@ def results_of(run: Run) -> dict[str, Path]:
 
 def warnings_of(run: Run) -> list[str]:
     """About the data and the final model. Those about single folds are in the report."""
-    return [
+    return run.inputs.notes + [
         note for step in ("offers", "features", "model") for note in run.get(step).info["notes"]
     ]
 

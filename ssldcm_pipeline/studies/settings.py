@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from ssldcm_pipeline.choices.loading import request_name
 from ssldcm_pipeline.choices.outside import has_outside, is_named
 from ssldcm_pipeline.errors import InputError, nearest
 from ssldcm_pipeline.estimators.registry import ALGORITHMS
@@ -21,7 +22,7 @@ class Section(BaseModel):
 
 
 class Columns(Section):
-    request: str | None = None
+    request: str | list[str] | None = None
     alternative: str | None = None
     choice: str | None = None
     rank: str | None = None
@@ -37,12 +38,14 @@ class Columns(Section):
     @property
     def roles(self) -> dict[str, Any]:
         """Those that `from_long` takes."""
-        return self.model_dump(exclude={"price", "cost", "own"})
+        request = self.request and request_name(self.request)
+        return self.model_dump(exclude={"price", "cost", "own"}) | {"request": request}
 
 
-class Wide(Section):
-    alternatives: list[str | int]
+class WideTable(Section):
+    alternatives: list[str | int] | dict[str, str | int]
     fill_value: float | None = None
+    unanswered: str | int | list[str | int] | None = None
 
 
 class BookingsTable(Section):
@@ -61,6 +64,7 @@ class Reading(Section):
     date_order: str | None = None
     sheet: str | None = None
     header_line: int | None = None
+    missing: list[str | float] | None = None
 
     @property
     def options(self) -> ReadOptions:
@@ -96,7 +100,7 @@ class Study(Section):
     choices_rows: int | None = Field(None, ge=1000)
     skip_broken_files: bool = False
     columns: Columns = Columns()
-    wide: Wide | None = None
+    wide: WideTable | None = None
     bookings: BookingsTable = BookingsTable()
     reading: Reading = Reading()
 

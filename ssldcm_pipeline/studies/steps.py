@@ -15,6 +15,7 @@ from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.models.designs import encoder_for
 from ssldcm_pipeline.reading.rows import FrameRows
+from ssldcm_pipeline.reading.sources import partition_of
 from ssldcm_pipeline.storage.writing import read_table
 from ssldcm_pipeline.studies import decisions, final_model, tables
 from ssldcm_pipeline.studies.domains.registry import domain_of
@@ -96,6 +97,7 @@ FILES = Step(
     _ingest,
     outside=lambda run, name: [
         run.inputs.by_name[name].sha256,
+        partition_of(run.inputs.by_name[name].path),
         domain_of(run.study).staging(run.study),
     ],
     code=INGESTION,

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.reading.sources import Source, stamp
 from ssldcm_pipeline.storage.writing import read_json, write_json
 from ssldcm_pipeline.studies.domains.registry import BUILT_IN
 from ssldcm_pipeline.studies.ingest.inputs import booking_files, digest_of, watched
-from ssldcm_pipeline.studies.ingest.sources import Source, stamp
 from ssldcm_pipeline.studies.results.manifest import read_manifest
 from ssldcm_pipeline.studies.settings import Study
 from ssldcm_pipeline.studies.study import load_study

@@ -15,8 +15,8 @@ import pytest
 from helpers import browser, free_port, spawn, wait_for
 from playwright.sync_api import sync_playwright
 
+from ssldcm_pipeline.reading.sources import sha256
 from ssldcm_pipeline.studies.domains import airline_sample
-from ssldcm_pipeline.studies.ingest.sources import sha256
 from ssldcm_pipeline.studies.results.store import Store
 
 STUDY = 'kind = "airline"\nalgorithms = ["em"]\nfolds = 2\nchoices_rows = 10000\n'

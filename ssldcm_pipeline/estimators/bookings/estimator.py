@@ -1,9 +1,11 @@
 """A logit that also learns from bookings that cannot be joined to their requests."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Literal, Self
+
+import numpy as np
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Control
@@ -68,10 +70,18 @@ class WithBookings(Estimator):
             or self._learns_nests
             or self.instruments
         ):
+            if (unit := data.table.weight_unit) != 1:  # bookings are on the user's scale
+                data = replace(
+                    data, table=data.table.changed(weight=data.table.weight * unit, weight_unit=1.0)
+                )
             return data, Demand.of(data, matching.match(data, table, self.match), self.log_share)
         require(
             self.cluster is None, "cluster is for matched bookings. Set match, or leave it out."
         )
+        if self.coverage == "all" and not np.isclose(
+            table.counts.sum(), data.weight[~data.labeled].sum()
+        ):
+            table = replace(table, counts=table.counts / data.table.weight_unit)
         return totals.covered(data, table) if self.coverage == "all" else data, table
 
 

@@ -10,7 +10,8 @@ from ssldcm_pipeline.choices.encoder import Encoder, is_constant
 from ssldcm_pipeline.choices.grammar import parse
 from ssldcm_pipeline.choices.labels import LabelReader, Roles
 from ssldcm_pipeline.choices.loading import Source, load_rows
-from ssldcm_pipeline.choices.transforms import Stretch, factor
+from ssldcm_pipeline.choices.stretch import Stretch
+from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.names import find_column
 from ssldcm_pipeline.reading.rows import FrameRows

@@ -31,6 +31,11 @@ REQUEST = [
     *columns("requested_departure_2 requested_arrival_1 requested_arrival_2", "time", False),
     Column("requested_elapsed_minutes", "number", False),
     *columns("origin destination cabin booked_carrier", "text", False),
+    *(
+        Column(f"timed_{event}_{leg}", "clock", False, source=f"requested_{event}_{leg}")
+        for event in ("departure", "arrival")
+        for leg in (1, 2)
+    ),
 ]
 COLUMNS = [
     *REQUEST,
@@ -38,7 +43,7 @@ COLUMNS = [
     Column("departure_1", "time", nullable=False),
     Column("fare", "number", nullable=False),
     *columns("departure_2 arrival_1 arrival_2", "time", False),
-    *columns("elapsed_minutes stops", "number", False),
+    *columns("elapsed_minutes stops passengers", "number", False),
     *columns("carrier flight currency", "text", False),
     Column("booked", "flag", False),
 ]
@@ -54,6 +59,10 @@ SOURCES = {
     "booking_date": "searched_at", "booked_at": "booked_at",
 }  # fmt: skip
 
+ROLES = {
+    "request_id": "request", "itinerary_id": "alternative", "booked": "choice", "fare": "price",
+    "booked_itinerary_id": "choice", "booked_carrier": "candidates",
+}  # fmt: skip
 WORDS = {
     "gap(fare)": "Fare", "elapsed_hours": "Hours of travel", "advance": "Booked",
     "advance_days": "Days booked ahead",
@@ -78,7 +87,7 @@ def _with_ties(run: Run) -> ChoiceData:
 
 class Airline(BuiltIn):
     name, inputs, sources = "airline", COLUMNS, SOURCES
-    words, habits = WORDS, HABITS
+    words, habits, roles = WORDS, HABITS, ROLES
     request, choice = "request_id", "booked"
     protocols = (
         DominanceProtocol(),

@@ -40,6 +40,8 @@ class Domain(ABC):
     published: tuple[tuple[str, str], ...] = ()
     """Steps, and the files of theirs that go to the output folder."""
 
+    roles: ClassVar[Mapping[str, str]] = {}
+    """Of its fixed input columns."""
     words: ClassVar[Mapping[str, str]] = {}
     """Plain names for its columns, factors and levels."""
     habits: ClassVar[Mapping[str, tuple[str, str]]] = {}

@@ -21,7 +21,7 @@ from ssldcm_pipeline.studies.results.store import Store, fingerprint
 from ssldcm_pipeline.studies.results.versions import INGESTION, code_hash
 from ssldcm_pipeline.studies.settings import Study
 
-PLAIN = "NULL::VARCHAR AS _set_aside, NULL::VARCHAR AS _remark"
+PLAIN = "NULL::VARCHAR AS _set_aside, NULL::VARCHAR AS _remark, NULL::VARCHAR[] AS flown_by"
 """What a table lacks of the columns that a vendor's log has."""
 
 
@@ -77,7 +77,7 @@ class BuiltIn(Domain):
         return all(find_column(c.name, file.names) for c in self.inputs if c.required)
 
     def wanted(self, study: Study) -> list[str]:
-        return [column.name for column in self.inputs]
+        return [column.name for column in self.inputs if not column.source]
 
     def stage(
         self, study: Study, file: Opened, db: Connection, labeled: bool

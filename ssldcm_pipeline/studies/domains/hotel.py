@@ -33,6 +33,10 @@ SOURCES = {
     "hotel": "Hotel_ID", "check_in": "Check_In_Date", "booking_date": "Booking_Date",
 }  # fmt: skip
 
+ROLES = {
+    "Hotel_ID": "request", "Booking_ID": "request", "Product_ID": "alternative",
+    "Purchased_Product": "choice", "Purchased_Room_Type": "candidates", "Arrival_Rate": "price",
+}  # fmt: skip
 WORDS = {
     "Rate1": "advance purchase", "Rate2": "rack rate", "Rate3": "rack rate with services",
     "Rate4": "package", "Rate5": "discount", "gap(price)": "Price",
@@ -51,7 +55,7 @@ HABITS = {
 
 class Hotel(BuiltIn):
     name, inputs, sources = "hotel", COLUMNS, SOURCES
-    words, habits = WORDS, HABITS
+    words, habits, roles = WORDS, HABITS, ROLES
     request, choice = "Booking_ID", "Purchased_Product"
     protocols = (RankedProtocol(), ChoicesProtocol(), SalesProtocol())
     price_column, matching = "price", ("hotel", "room", "rate", "check_in")

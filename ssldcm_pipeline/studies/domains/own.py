@@ -12,10 +12,17 @@ import pyarrow.parquet as pq
 
 from ssldcm_pipeline.choices.grammar import columns_of, factors
 from ssldcm_pipeline.choices.labels import Roles
-from ssldcm_pipeline.choices.loading import group_converted, load_rows, role_columns
+from ssldcm_pipeline.choices.loading import (
+    BOTH,
+    group_converted,
+    joined,
+    load_rows,
+    role_columns,
+    with_request,
+)
 from ssldcm_pipeline.choices.outside import is_implied, without_none_rows
 from ssldcm_pipeline.choices.transforms import factor
-from ssldcm_pipeline.choices.wide import to_long
+from ssldcm_pipeline.choices.wide import Wide, choice_column, to_long
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.models.nests import Nests
 from ssldcm_pipeline.reading.files import Opened, convert_opened, opening
@@ -75,7 +82,9 @@ class Own(Domain):
         return _stage(study, file, file.scratch / "typed.parquet")
 
     def read_bookings(self, study: Study, path: Path) -> tuple[FrameRows, list[str]]:
-        return load_rows(path, **study.reading.model_dump(include={"decimal", "date_order"}))
+        return load_rows(
+            path, **study.reading.model_dump(include={"decimal", "date_order", "missing"})
+        )
 
     def sample(self, study: Study, store: Store) -> tuple[Study, Path]:
         raise InputError(
@@ -84,7 +93,7 @@ class Own(Domain):
 
     def ids(self, study: Study) -> tuple[str, str | None]:
         columns = study.columns
-        return columns.request or "request", columns.alternative or (
+        return columns.roles["request"] or "request", columns.alternative or (
             "alternative" if study.wide else None
         )
 
@@ -98,7 +107,11 @@ class Own(Domain):
 
 
 def _wanted(study: Study) -> list[str]:
-    return [*filter(None, study.columns.roles.values()), *columns_used(study), *_carried(study)]
+    return [
+        *(part for name in study.columns.roles.values() if name for part in name.split(BOTH)),
+        *columns_used(study),
+        *_carried(study),
+    ]
 
 
 def _carried(study: Study) -> list[str]:
@@ -126,74 +139,88 @@ def columns_used(study: Study) -> list[str]:
 def _stage(study: Study, file: Opened, typed: Path) -> tuple[str, Converted]:
     named, used = study.columns.roles, columns_used(study)
     kept = _distinct([*used, *_carried(study)])
-    customer = [Column(name, "id", nullable=False) for name in [named.pop("customer")] if name]
     if study.wide:
         named["request"] = named["request"] or "_request"
         named["alternative"] = named["alternative"] or "alternative"
-        converted = _stacked(study, file, typed, customer, Roles(**named))
+        converted = _stacked(study, file, typed, Roles(**named))
     else:
-        columns = [*role_columns(Roles(**named)), *customer, *map(Column, kept)]
-        first = [
-            next(c for c in columns if c.name == n) for n in _distinct(c.name for c in columns)
+        columns = [
+            *role_columns(Roles(**named)),
+            *map(Column, kept),
+            Column("currency", "text", False),
         ]
-        converted = convert_opened(file, typed, first)
-    rows = ParquetRows(file.name, converted.problems, typed, converted.rows)
+        first = {header_key(column.name): column for column in reversed(columns)}
+        converted = convert_opened(file, typed, list(first.values())[::-1])
+    rows = ParquetRows(
+        file.name, converted.problems, typed, converted.rows, decimal=file.options.decimal
+    )
+    rows = rows if study.wide else joined(rows, named["request"])
     # Grouping refuses bad labels, in the user's own names.
     table = group_converted(rows, Roles(**named), outside=is_implied(study.outside_option))
-    table = without_none_rows(table, study.outside_option)[0]
+    table, notes = without_none_rows(table, study.outside_option)
+    in_formula = columns_of(study.formula)
     for stretch in table.stretches():
         for expression in factors(study.formula):
             stretch.values(expression)
         for name in used:
-            stretch.categories(f"`{name}`")
+            if not find_column(name, in_formula):
+                stretch.categories(f"`{name}`")
 
     def column(name: str | None, kind: str) -> str:
         return f"{identifier(rows.find(name, as_text=True)) if name else 'NULL'}::{kind}"
 
     offered = f"coalesce({column(named['available'], 'BOOLEAN')}, {not named['available']})"
+    choice = column(named["choice"], "BOOLEAN")
+    if table.names_choice:
+        said = column(
+            named["choice"],
+            "INTEGER::VARCHAR" if converted.kinds[named["choice"]] == "flag" else "VARCHAR",
+        )
+        choice = f"nullif(lower({said}), 'na') = lower({column(named['alternative'], 'VARCHAR')})"
     selected = [
         f"{LINE}",
         f"{column(named['request'], 'VARCHAR')} AS _request",
         f"{column(named['alternative'], 'VARCHAR')} AS _alternative",
-        f"{column(named['choice'], 'BOOLEAN')} AS _choice",
+        f"{choice} AS _choice",
         f"{column(named['counts'], 'DOUBLE')} AS _counts",
         f"coalesce({column(named['candidates'], 'BOOLEAN')}, false) AS _candidate",
         f"{column(named['rank'], 'DOUBLE')} AS _rank",
         f"coalesce({column(named['weight'], 'DOUBLE')}, 1) AS _weight",
         f"{column(study.columns.customer, 'VARCHAR')} AS _customer",
         f"if({offered}, NULL, 'not available') AS _set_aside",
-        "NULL::VARCHAR AS _problem, NULL::VARCHAR AS _remark, NULL::VARCHAR AS _currency",
-        "false AS _synthetic",
+        "NULL::VARCHAR AS _problem, NULL::VARCHAR AS _remark, false AS _synthetic",
+        f"upper({column(find_column('currency', rows.columns), 'VARCHAR')}) AS _currency",
         *(f"{identifier(rows.find(name, as_text=True))} AS {identifier(name)}" for name in kept),
     ]
-    return f"SELECT {', '.join(selected)} FROM {parquet(typed)}", converted
+    return f"SELECT {', '.join(selected)} FROM {parquet(rows.path)}", replace(
+        converted, notes=converted.notes + notes
+    )
 
 
-def _stacked(study: Study, file: Opened, typed: Path, ids: list[Column], roles: Roles) -> Converted:
+def _stacked(study: Study, file: Opened, typed: Path, roles: Roles) -> Converted:
     """Write a wide file in long form."""
     assert study.wide and roles.alternative
-    ids = ids + (role_columns(Roles(roles.request)) if study.columns.request else [])
-    converted = convert_opened(file, typed, ids, others=True)
+    ids = role_columns(Roles(roles.request, customer=roles.customer))
+    ids = [column for column in ids if study.columns.request or column.name != roles.request]
+    converted = convert_opened(file, typed, [*ids, *choice_column(roles.choice)], others=True)
     table = pq.ParquetFile(typed).read().to_pandas()
     if not study.columns.request:
         # Line 2 of another file is another request, unless the whole file came twice.
-        content = int(pd.util.hash_pandas_object(table.drop(columns=LINE)).sum()) % 16**8
-        table[roles.request] = f"{content:08x}:" + table[LINE].astype(str)
-    wide = FrameRows(file.name, converted.problems, table)
-    long = to_long(
-        wide,
-        roles.choice or roles.counts,
-        study.wide.alternatives,
-        roles.alternative,
-        study.wide.fill_value,
-        study.outside_option,
+        content = table.drop(columns=LINE).dropna(axis=1, how="all")
+        digest = int(pd.util.hash_pandas_object(content).sum()) % 16**8
+        table[roles.request] = f"{digest:08x}:" + table[LINE].astype(str)
+    wide = with_request(FrameRows(file.name, converted.problems, table), roles.request)
+    long, notes = to_long(
+        wide, roles, Wide(**study.wide.model_dump(), outside=study.outside_option)
     )
     kept = _distinct([LINE, roles.request, roles.alternative, *_wanted(study)])
     frame = long.table[[find_column(name, long.columns) or long.find(name) for name in kept]]
     mixed = [name for name, column in frame.items() if column.dtype in (object, "category")]
     frame = frame.astype(dict.fromkeys(mixed, str))
     pq.write_table(pa.Table.from_pandas(frame, preserve_index=False), typed)
-    return replace(converted, rows=len(frame), problems=long.problems)
+    return replace(
+        converted, rows=len(frame), problems=long.problems, notes=converted.notes + notes
+    )
 
 
 def _distinct(names: Iterable[str]) -> list[str]:

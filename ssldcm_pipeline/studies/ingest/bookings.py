@@ -9,7 +9,7 @@ import pandas as pd
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.names import LINE, find_column
 from ssldcm_pipeline.reading.rows import FILE, FrameRows
-from ssldcm_pipeline.studies.ingest.sources import Source
+from ssldcm_pipeline.reading.sources import Source
 
 
 def merge(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from ssldcm_pipeline.studies.ingest.sources import Source, find_files, require_files
+from ssldcm_pipeline.reading.sources import Source, find_files, require_files
 from ssldcm_pipeline.studies.results.manifest import read_manifest
 from ssldcm_pipeline.studies.results.store import Store, fingerprint
 from ssldcm_pipeline.studies.settings import Study
@@ -19,6 +19,8 @@ class Inputs:
     files: list[Source]
     bookings: list[Source]
     generated: bool = False
+    notes: list[str] = field(default_factory=list)
+    """On files that were left out."""
     started: int = field(default_factory=time.time_ns)
 
     @classmethod
@@ -28,13 +30,14 @@ class Inputs:
         """With no data named, the study's inbox serves, and failing that a synthetic sample."""
         out = out.resolve()
         read_manifest(out / study.name)
-        paths = require_files(study.data, _leaving(study, out)) or watched(study, out)
+        notes: list[str] = []
+        paths = require_files(study.data, _leaving(study, out), notes) or watched(study, out, notes)
         if generated := not paths:
             study, path = sample(study, Store(out / study.name / "store"))
             paths = {path.name: path}
         files = [Source.of(path, name) for name, path in paths.items()]
         bookings = [Source.of(path, name) for name, path in booking_files(study, out).items()]
-        return cls(study, out, files, bookings, generated)
+        return cls(study, out, files, bookings, generated, notes)
 
     @property
     def folder(self) -> Path:
@@ -67,9 +70,9 @@ def sample_name(study: Study) -> str:
     return f"synthetic_{study.kind}.csv"
 
 
-def watched(study: Study, out: Path) -> dict[str, Path]:
+def watched(study: Study, out: Path, notes: list[str] | None = None) -> dict[str, Path]:
     """The study's files as they are now; there may be none."""
-    return find_files(study.data or [str(inbox(study, out))], _leaving(study, out))
+    return find_files(study.data or [str(inbox(study, out))], _leaving(study, out), notes)
 
 
 def booking_files(study: Study, out: Path) -> dict[str, Path]:

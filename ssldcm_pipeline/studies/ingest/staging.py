@@ -8,6 +8,7 @@ from ssldcm_pipeline.choices.outside import is_implied
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.files import Opened, opening
 from ssldcm_pipeline.reading.options import Converted
+from ssldcm_pipeline.reading.sources import Source, sha256
 from ssldcm_pipeline.storage.database import (
     Connection,
     connect,
@@ -18,7 +19,6 @@ from ssldcm_pipeline.storage.database import (
     records,
     write_parquet,
 )
-from ssldcm_pipeline.studies.ingest.sources import Source, sha256
 from ssldcm_pipeline.studies.results.store import Entry
 from ssldcm_pipeline.studies.settings import Study
 
@@ -55,6 +55,7 @@ def stage_file(
     """Write a file's staged table. Returns what the reader found, and further remarks."""
     with opening(path, layout.wanted(study), study.reading.options, name) as file, connect() as db:
         select, converted = layout.stage(study, file, db, labeled)
+        converted.names = file.names
         columns = db.sql(select).columns
         content = [
             identifier(column)
@@ -62,11 +63,15 @@ def stage_file(
             if not column.startswith("_") or column in ("_customer", "_weight")
         ]
         added = "".join(f", NULL::DOUBLE AS {c}" for c in ("_rank", "_counts") if c not in columns)
+        currency = (
+            f"coalesce(_currency, {literal(converted.currency) if converted.currency else 'NULL'})"
+        )
         # Only with an outside option does an empty cell differ from a no.
         choice = "_choice" if is_implied(study.outside_option) else "coalesce(_choice, false)"
         write_parquet(
             db,
-            f"""SELECT * REPLACE ({choice} AS _choice), {literal(name)} AS _file,
+            f"""SELECT * REPLACE ({choice} AS _choice, {currency} AS _currency),
+                {literal(name)} AS _file,
                 hash(_alternative, {", ".join(content)}) AS _content {added} FROM ({select})""",
             target,
         )
@@ -97,7 +102,7 @@ def ingest(layout: Layout, study: Study, source: Source, folder: Path) -> dict[s
         info: dict[str, Any] = {"rows": 0, "error": str(error), "notes": [], "problems": {}}
     else:
         info = {"rows": converted.rows, "error": None, "notes": converted.notes + remarks}
-        info["problems"] = converted.problems
+        info |= {"problems": converted.problems, "kinds": converted.kinds, "names": converted.names}
         with connect() as db:
             db.execute(f"CREATE VIEW staged AS FROM {parquet(rows)}")
             write_parquet(db, query("requests"), requests)
@@ -189,7 +194,7 @@ def _describe(db: Connection) -> dict[str, Any]:
         )
     if len(info["currencies"]) > 1:
         info["notes"].append(
-            f"The requests are priced in {' and '.join(info['currencies'])}, and one fare "
-            "coefficient serves them all. Convert the fares, or run one study per currency."
+            f"The requests are priced in {' and '.join(info['currencies'])}, and one price "
+            "coefficient serves them all. Convert the prices, or run one study per currency."
         )
     return info

@@ -10,13 +10,12 @@ from ssldcm_pipeline.choices.loading import load_rows
 from ssldcm_pipeline.errors import require
 from ssldcm_pipeline.estimators.bookings.matching import MANY, described, match, shared_columns
 from ssldcm_pipeline.estimators.bookings.table import Bookings
+from ssldcm_pipeline.reading.sources import Source, require_files
 from ssldcm_pipeline.storage.memory import Scratch
 from ssldcm_pipeline.storage.writing import read_table
 from ssldcm_pipeline.studies.domains.fixed import BuiltIn
 from ssldcm_pipeline.studies.ingest import staging
 from ssldcm_pipeline.studies.ingest.bookings import merge
-from ssldcm_pipeline.studies.ingest.sources import Source, require_files
-from ssldcm_pipeline.studies.starter.guessing import Guess
 from ssldcm_pipeline.studies.study import parse_study
 
 
@@ -28,7 +27,11 @@ class Proposal:
 
 
 def propose(
-    log: Path, bookings: Path, reading: dict[str, Any], built_in: BuiltIn | None, found: Guess
+    log: Path,
+    bookings: Path,
+    reading: dict[str, Any],
+    built_in: BuiltIn | None,
+    data: ChoiceData | None,
 ) -> Proposal:
     """The shared columns, less any that keep bookings from matching, such as a price paid."""
     sources = [Source.of(path, name) for name, path in require_files([str(bookings)]).items()]
@@ -45,7 +48,8 @@ def propose(
         rows = merge(sources, partial(built_in.read_bookings, study))[0]
         columns = built_in.match(study, list(table), rows.columns) or []
     else:
-        data, rows = found.load(log, reading), merge(sources, load_rows)[0]
+        rows = merge(sources, load_rows)[0]
+    assert data is not None
     booked = Bookings.of(rows, "_", None)
     columns, remarks = columns if built_in else shared_columns(data, booked), []
     require(

@@ -1,192 +1,321 @@
-"""Guessing from a table which column plays which part, for a first study file."""
+"""Guessing from a table which column plays which part. A doubtful role is left open."""
 
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
+from itertools import chain, combinations, permutations
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline.choices.categories import Categories
+from ssldcm_pipeline.choices.categories import label, level_key
 from ssldcm_pipeline.choices.data import ChoiceData
-from ssldcm_pipeline.choices.grammar import quoted
-from ssldcm_pipeline.choices.wide import to_long
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.reading.names import LINE
 from ssldcm_pipeline.reading.rows import FrameRows
 
 MOST_LEVELS = 30
 _HINTS = {
-    "request": "request|search|session|case|chid|quer|obs|situation|task|trip",
-    "choice": "cho[io]?[cs]e|book|purchas|select|pick|bought|best|depvar",
+    "request": "request|search|srch|session|case|chid|quer|obs|situation|task|trip|^req",
+    "choice": "cho[io]?[cs]e|book|purchas|select|pick|bought|depvar"
+    "|^(y|label|target|outcome|response|decision|best_?alt.*)$",
     "alternative": "alt|offer|itin|product|option|mode|item",
     "rank": "rank|^ch$|^place$",
     "candidates": "candidate",
     "available": "^av$|^avail",
     "weight": "^(sample_|sampling_)?weights?$|^wt$",
-    "customer": "customer|person|respondent|subject|user|panel|household|individual",
+    "customer": "customer|person|respondent|subject|user|panel|household|individual|^id$|^resp",
 }
-_ID = re.compile(r"(?:^|[\W_])(?i:id|key|uuid)(?:$|[\W_])|^(?i:id)|[a-z]I[dD]$|^column \d+$")
+ID = re.compile(
+    r"(?:^|[\W_])(?i:id|key|uuid)(?:$|[\W_])|^(?i:id)(?![a-z]{3}[A-Z])|[a-z]I[dD]$"
+    r"|^column \d+$|^Unnamed"
+)
 
 
 @dataclass
 class Guess:
-    columns: dict[str, str] = field(default_factory=dict)
+    columns: dict[str, Any] = field(default_factory=dict)
+    wide: dict[str, Any] | None = None
+    outside: bool | str = False
     terms: list[str] = field(default_factory=list)
     request_features: list[str] = field(default_factory=list)
-    alternatives: list[str] | None = None
-    """Only for a wide file."""
     left_out: dict[str, str] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
 
-    def load(self, path: Path, reading: dict[str, Any]) -> ChoiceData:
-        roles: dict[str, Any] = self.columns | reading
-        if self.alternatives:
-            return ChoiceData.from_wide(path, alternatives=self.alternatives, **roles)
-        return ChoiceData.from_long(path, **roles)
-
-
-def guess(rows: FrameRows) -> Guess:
-    table = rows.table.drop(columns="_line")
-    if wide := _as_wide(rows):
-        long, choice = wide
-        found = _from_long(long, "_request", {"choice": choice, "alternative": "alternative"}, rows)
-        found.alternatives = long["alternative"].unique().tolist()
-        del found.columns["request"]
-        return found
-    groupings = {
-        name: _labels(table, name)
-        for name, column in table.items()
-        if column.notna().all() and 1 < column.nunique() <= len(table) / 1.5
-    }
-    if not groupings:
-        raise InputError(
-            f"{rows.source}: no column groups the rows into requests. Give one row per "
-            "alternative, with the id of its request on each."
-        )
-
-    def plausibility(name: str) -> tuple[int, ...]:
-        """Labels fit it, and it is the coarsest grouping that they fit."""
-        labels, column = groupings[name], table[name]
-        named = _hinted("request", name) + bool(_ID.search(name))
-        together = (column != column.shift()).sum() == column.nunique()
-        sure = any(_hinted(role, label) for role, label in labels.items())
-        return sure, bool(labels), named, together, (-1 if labels else 1) * column.nunique()
-
-    request = max(groupings, key=plausibility)
-    return _from_long(table, request, groupings[request], rows)
+    def load(self, table: pd.DataFrame) -> ChoiceData:
+        roles = {role: name for role, name in self.columns.items() if role != "price"}
+        if self.wide is None:
+            return ChoiceData.from_long(table, **roles, outside_option=self.outside)
+        return ChoiceData.from_wide(table, **roles, **self.wide, outside_option=self.outside)
 
 
-def _hinted(role: str, name: str) -> bool:
+def hinted(role: str, name: str) -> bool:
     return bool(re.search(_HINTS[role], name, re.IGNORECASE))
 
 
-def _is_flag(column: pd.Series) -> bool:
+def guess_roles(rows: FrameRows) -> Guess:
+    """Each layout is tried by loading the table with it."""
+    table = rows.table.drop(columns=LINE)
+    long = sorted(_as_long(table), key=lambda pair: pair[0], reverse=True)
+    sure = [found for score, found in long if score[0]]
+    for found in chain(sure, _as_wide(table), (found for _, found in long)):
+        try:
+            return _completed(found, table)
+        except InputError:
+            continue
+    raise InputError(
+        f"{rows.source}: no column groups the rows into requests, and none names a chosen "
+        "alternative. Give one row per alternative with the id of its request on each, or one row "
+        "per request with columns such as price_1 and price_2 and one called choice."
+    )
+
+
+def is_flag(column: pd.Series) -> bool:
     return set(column.dropna().unique()[:3]) in ({0, 1}, {1}) and not column.eq(1).all()
 
 
-def _labels(table: pd.DataFrame, request: str) -> dict[str, str]:
-    """A flag that marks at most one row per request, or else a ranking."""
-    groups, others = table.groupby(request), [name for name in table if name != request]
+def _as_long(table: pd.DataFrame) -> Iterator[tuple[tuple[Any, ...], Guess]]:
+    """Groupings of one or two columns, each with how plausible it is."""
+    runs = {
+        n: (c != c.shift()).sum()
+        for n, c in table.items()
+        if c.notna().all() and 1 < c.nunique() <= len(table) / 1.5
+    }
+    named = {n: hinted("request", n) + hinted("customer", n) + bool(ID.search(n)) for n in runs}
+    likely = sorted(
+        (n for n in runs if not is_flag(table[n]) and (named[n] or runs[n] <= len(table) / 1.5)),
+        key=lambda n: (-named[n], runs[n]),
+    )
+    singles = [[name] for name in likely[:12] or list(runs)[:12]]
+    for request in [*singles, *map(list, combinations([n for n in runs if n in likely[:5]], 2))]:
+        group = table.groupby(request, sort=False).ngroup()
+        if (count := group.max() + 1) > len(table) / 1.5:
+            continue
+        roles, doubtful = _labels(table.drop(columns=request), group)
+        found = Guess({"request": request[0] if len(request) == 1 else request, **roles})
+        found.left_out = dict.fromkeys(
+            doubtful, "marks at most one row per request, so it may be the choice"
+        )
+        together = (group != group.shift()).sum() == count
+        fits = bool(roles or doubtful)
+        # With labels, the coarsest grouping that they fit; without, the finest that is in one
+        # piece.
+        yield (
+            (
+                bool(roles),
+                fits,
+                together,
+                -count if fits else count,
+                -len(request),
+                named[request[0]],
+            ),
+            found,
+        )
+
+
+def _labels(table: pd.DataFrame, group: pd.Series) -> tuple[dict[str, str], list[str]]:
+    """The label columns that their names and their values both speak for, and flags that might
+    be."""
+    by_request, numeric = (
+        table.groupby(group),
+        [n for n, c in table.items() if c.dtype.kind in "fib"],
+    )
     marked = {
-        n: groups[n].sum() for n in others if _is_flag(table[n]) and not _hinted("candidates", n)
+        n: by_request[n].sum() for n in numeric if is_flag(table[n]) and not hinted("candidates", n)
     }
     flags = [name for name, count in marked.items() if count.max() == 1]
-    ranks = [
+    named = [
         name
-        for name in others
-        if _hinted("rank", name) and table[name].dtype == float and table[name].min() == 1
-        and not table[[request, name]].dropna().duplicated().any()
-    ]  # fmt: skip
-    best = max(flags, key=lambda name: (_hinted("choice", name), marked[name].sum()), default=None)
-    # Beside a flag, a name such as price_rank is an attribute.
-    if ranks and not (best and (_hinted("choice", best) or re.search(r"[\W_]", ranks[0]))):
-        return {"rank": ranks[0]}
-    return {"choice": best} if best else {}
-
-
-def _as_wide(rows: FrameRows) -> tuple[pd.DataFrame, str] | None:
-    """The long form, if one column names alternatives that other columns' names end in."""
-    naming = [
-        n for n, c in rows.table.items() if 1 < c.nunique() <= MOST_LEVELS and not _is_flag(c)
+        for name in flags
+        if hinted("choice", name)
+        and (name.lower() == "y" or not re.search("pre|default|prev|last", name, re.I))
     ]
-    stems = {
-        re.sub(r"[._ -]?(\d+|(?<=[._ -])\w+)$", "", n) for n in rows.columns if _hinted("choice", n)
-    }
-    for choice in sorted(
-        [*sorted(stems - {*rows.columns}), *naming], key=lambda n: not _hinted("choice", n)
+    if len(named) == 1 or (named and all(table[n].equals(table[named[0]]) for n in named)):
+        return {"choice": named[0]}, []
+    for name in (
+        n for n in numeric if hinted("rank", n) and not re.search(r"[\W_]", n) and not named
     ):
+        if (
+            table[name].min() == 1
+            and not pd.concat([group, table[name]], axis=1).dropna().duplicated().any()
+        ):
+            return {"rank": name}, []
+    for name in (
+        n
+        for n in table
+        if re.search("cho[io]?[cs]e|depvar|^counts?$|^bookings$", n, re.I) and not is_flag(table[n])
+    ):
+        if by_request[name].nunique().max() == 1:
+            for other in table.columns.drop(name):
+                same = (table[other].astype(str) == table[name].astype(str)).groupby(group).sum()
+                if same.max() == 1 and same[table[name].notna().groupby(group).any()].mean() > 0.9:
+                    return {"choice": name, "alternative": other}, []
+        elif (
+            name in numeric
+            and table[name].min() == 0
+            and (table[name] == 0).mean() > 0.05
+            and group.value_counts().max() < len(table) / 20
+        ):
+            return {"counts": name}, []
+    return {}, flags
+
+
+def _as_wide(table: pd.DataFrame) -> Iterator[Guess]:
+    """One column must name the alternatives, or a stem must flag them, and be called as a choice
+    is."""
+    stems = {re.sub(r"[._ -]?(\d+|(?<=[._ -])\w+)$", "", n) for n in table if hinted("choice", n)}
+    naming = [n for n, c in table.items() if 1 < c.nunique() <= MOST_LEVELS]
+    unnamed = [
+        n
+        for n in naming
+        if not hinted("choice", n) and not re.search(r"\d$", n) and table[n].dtype.kind == "O"
+    ]
+    for choice in [
+        *(n for n in naming if hinted("choice", n) and not re.search(r"\d$", n)),
+        *sorted(stems - set(table)),
+        *unnamed,
+    ]:
+        rare = [
+            label(v)
+            for v in (table[choice].unique() if choice in table else ())
+            if isinstance(v, float) and (v < 0 or (v == 0 and (table[choice] == 0).mean() < 0.02))
+        ]
+        wide = {"fill_value": 0} | ({"unanswered": rare} if rare else {})
+        found = Guess({"alternative": "alternative", "choice": choice}, wide)
         try:
-            long = to_long(rows, choice, None, "alternative", None).table
+            data = found.load(table)
         except InputError:
             continue
-        long = (
-            long.drop(columns="_line").assign(_request=long.index.codes[0]).reset_index(drop=True)
-        )
-        likely = _hinted("choice", choice) or len(long.columns) <= len(rows.columns) - 2
-        flagged = choice in long and _is_flag(long[choice])
-        if likely and flagged and long.groupby("_request")[choice].sum().max() == 1:
-            return long.astype({"alternative": str}), choice
-    return None
+        if not any("no column comes" in note for note in data.notes):
+            wide["alternatives"] = data.column("alternative").unique().tolist()
+            found.remarks += data.notes
+            yield found
+        elif hinted("choice", choice):
+            yield from _with_codes(table, found, data.column("alternative").unique().tolist())
 
 
-def _from_long(table: pd.DataFrame, request: str, roles: dict[str, str], rows: FrameRows) -> Guess:
-    found, groups = Guess({"request": request, **roles}), table.groupby(request)
-    varies = {name: groups[name].nunique().max() > 1 for name in table if name != request}
+def _with_codes(table: pd.DataFrame, found: Guess, codes: list[str]) -> Iterator[Guess]:
+    """Codes in the choice and names in the columns. Availability can settle which is which."""
+    parts = [re.split(r"[._ -]", name, maxsplit=1) for name in table]
+    for side in (0, 1):
+        pairs = pd.DataFrame([p for p in parts if len(p) == 2], columns=[side, 1 - side])
+        shared = pairs[pairs.duplicated(1, keep=False)]
+        if len(names := shared[0].unique().tolist()) != len(codes) or len(codes) > 5:
+            continue
+        stem = next((stem for stem in shared[1] if hinted("available", stem)), None)
+        fitting = []
+        for order in permutations(names) if stem else ():
+            trial = Guess(
+                found.columns | {"available": stem},
+                {**(found.wide or {}), "alternatives": dict(zip(codes, order, strict=True))},
+            )
+            with suppress(InputError):
+                trial.load(table)
+                fitting.append(trial)
+        # The order of the columns speaks too: that of the last attribute that all of them have.
+        written = [
+            list(own) for _, own in shared.groupby(1, sort=False)[0] if len(own) == len(names)
+        ][-1:] or [names]
+        agreed = [
+            trial
+            for trial in fitting
+            if list((trial.wide or {})["alternatives"].values()) == written[0]
+        ]
+        if agreed or len(fitting) == 1:
+            (agreed or fitting)[0].remarks.append(
+                "Check which code is which alternative under [wide]: it was inferred from "
+                "availability and the order of the columns."
+            )
+            yield (agreed or fitting)[0]
+        else:
+            remark = (
+                f'Say under [wide] which code of "{found.columns["choice"]}" is which '
+                f'alternative, as in alternatives = {{ 1 = "{names[0]}", ... }}, and then set '
+                "choice."
+            )
+            yield Guess(
+                {"alternative": "alternative"},
+                {"fill_value": 0, "alternatives": names},
+                left_out={found.columns["choice"]: "probably the choice"},
+                remarks=[remark],
+            )
+
+
+def _completed(found: Guess, table: pd.DataFrame) -> Guess:
+    """With the roles that show once the rows are grouped."""
+    data = found.load(table)
+    frame, request = data.to_frame().reset_index(drop=True), data.table.roles.request
+    by_request, parts = frame.groupby(request, observed=True), found.columns.get("request", [])
+    varies = {name: by_request[name].nunique().max() > 1 for name in frame if name != request}
 
     def assign(role: str, candidates: list[str]) -> None:
-        free = [name for name in candidates if name not in found.columns.values()]
+        free = [
+            n
+            for n in candidates
+            if n not in [v for k, v in found.columns.items() if k != "request"]
+        ]
         if role not in found.columns and free:
-            found.columns[role] = max(free, key=lambda name: _hinted(role, name))
+            found.columns[role] = max(
+                free, key=lambda name: (hinted(role, name), not ID.search(name))
+            )
 
     for role in ("available", "candidates"):
-        assign(role, [name for name in varies if _hinted(role, name) and _is_flag(table[name])])
-    for role in ("weight", "customer"):
-        assign(
-            role,
-            [n for n in varies if _hinted(role, n) and not varies[n] and table[n].notna().all()],
-        )
-    customer = found.columns.get("customer")
-    if customer and not _ID.search(customer) and table[customer].nunique() < 20:
-        del found.columns["customer"]  # a kind of customer, not an id
-    distinct = [
-        n for n in varies if table[n].notna().all() and not table[[request, n]].duplicated().any()
+        assign(role, [name for name in varies if hinted(role, name) and is_flag(frame[name])])
+    whole = [name for name in varies if frame[name].notna().all()]
+    assign("weight", [n for n in whole if hinted("weight", n) and not varies[n]])
+    repeated = [
+        n
+        for n in whole
+        if hinted("customer", n) and not varies[n] and frame[n].nunique() < len(data)
     ]
     assign(
-        "alternative",
-        [n for n in distinct if _hinted("alternative", n) or table[n].dtype.kind == "O"],
+        "customer", [n for n in repeated if ID.search(n) or n in parts or frame[n].nunique() >= 20]
     )
-
-    if "available" in found.columns:
-        table = table[table[found.columns["available"]] == 1]
-    for name in varies:
-        column, role = table[name], next((r for r, n in found.columns.items() if n == name), "")
-        categorical = role == "alternative" or column.dtype.kind not in "fib"
-        if role not in ("", "alternative"):
-            continue
-        if reason := _unusable(name, column, categorical, rows) or _gives_away(table, found, name):
-            found.left_out |= {} if role else {name: reason}
-        elif varies[name]:
-            found.terms.append(f"C({quoted(name)})" if categorical else quoted(name))
-        else:
-            found.request_features.append(f"C({quoted(name)})" if categorical else quoted(name))
+    distinct = [n for n in whole if not frame[[request, n]].duplicated().any()]
+    assign(
+        "alternative",
+        [n for n in distinct if hinted("alternative", n) or frame[n].dtype.kind == "O"],
+    )
+    if "counts" in found.columns:
+        found.columns.pop("customer", None)
+    _find_outside(
+        found, frame, request, [n for n in varies if varies[n] and n not in found.columns.values()]
+    )
+    found.load(table)
     return found
 
 
-def _unusable(name: str, column: pd.Series, categorical: bool, rows: FrameRows) -> str | None:
-    if name in rows.problems:
-        return rows.problems[name]
-    if column.dtype.kind == "M":
-        return "dates; add a column with the weekday, the hour or the days ahead"
-    if column.isna().any():
-        return f"empty in {column.isna().sum():,} rows"
-    if _ID.search(name) or (categorical and len(Categories.of(column).labels) > MOST_LEVELS):
-        return "looks like an id"
-    return "has one value" if column.nunique() == 1 else None
-
-
-def _gives_away(table: pd.DataFrame, found: Guess, name: str) -> str | None:
-    """A column that is set on the chosen rows alone describes the outcome."""
-    if "choice" not in found.columns or table[name].dtype.kind not in "fib":
-        return None
-    same = np.array_equal(table[name] != 0, table[found.columns["choice"]] == 1)
-    return "is set only on the chosen rows" if same else None
+def _find_outside(found: Guess, frame: pd.DataFrame, request: str, attributes: list[str]) -> None:
+    alternative, choice = found.columns.get("alternative"), found.columns.get("choice")
+    if (
+        alternative
+        and len(attributes) > 1
+        and (found.wide is None or "none" in map(level_key, frame[alternative].unique()))
+    ):
+        blank = (
+            (frame[attributes].isna() | frame[attributes].eq(0))
+            .all(axis=1)
+            .groupby(frame[alternative], observed=True)
+            .all()
+        )
+        if blank.sum() == 1:
+            found.outside = label(blank.idxmax())
+            found.remarks.append(
+                f"The alternative {found.outside} has no attributes, so it was taken as buying "
+                "nothing."
+            )
+            return
+    if choice and found.wide is None and frame[choice].dtype.kind in "fb":
+        marks = frame[choice].groupby(frame[request], observed=True).max()
+        if (marks == 0).any():
+            found.outside = bool(marks.isna().any())
+            found.remarks.append(
+                f'{(marks == 0).sum():,} requests have 0 on every row of "{choice}"'
+                + (
+                    ", and others have empty cells. The first were taken to have bought nothing."
+                    if found.outside
+                    else ". They count as unlabeled: if they bought nothing, set "
+                    "outside_option = true."
+                )
+            )

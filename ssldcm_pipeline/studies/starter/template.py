@@ -8,12 +8,16 @@ from typing import Any
 from ssldcm_pipeline.choices.loading import load_rows
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.files import opening
+from ssldcm_pipeline.reading.names import LINE
 from ssldcm_pipeline.reading.options import ReadOptions
+from ssldcm_pipeline.reading.rows import FILE
+from ssldcm_pipeline.reading.sources import require_files
 from ssldcm_pipeline.studies.domains.fixed import BuiltIn
 from ssldcm_pipeline.studies.domains.registry import BUILT_IN
 from ssldcm_pipeline.studies.settings import FORMAT_VERSION, OFFERED, PERCENTS
 from ssldcm_pipeline.studies.starter.bookings import Proposal, propose
-from ssldcm_pipeline.studies.starter.guessing import Guess, guess
+from ssldcm_pipeline.studies.starter.guessing import Guess, guess_roles
+from ssldcm_pipeline.studies.starter.terms import add_terms
 from ssldcm_pipeline.studies.study import name_for
 
 _ROLES = {
@@ -24,7 +28,11 @@ _ROLES = {
     "candidates": "flags rows of which one was chosen",
     "weight": "one weight per request",
     "available": "rows that are not flagged were not on offer",
+    "counts": "how many chose each row, in place of choice",
     "customer": "keeps each customer's requests in one fold",
+    "price": "for willingness to pay and advice",
+    "cost": "each offer's cost",
+    "own": "flags your offers; the rest are rivals'",
 }
 _TEMPLATE = """\
 # Run this with `ssldcm run {file}`. The columns and terms are guesses from the data: check them.
@@ -45,44 +53,34 @@ seed = 0
 {columns}
 [bookings]  # a table of bookings that cannot be joined to their requests
 {bookings}
-[reading]  # only for what a file leaves open, such as decimal = "," or date_order = "dmy"
+[reading]  # only for what a file leaves open, such as decimal = "," or missing = [-99]
 {reading}"""
 
 
 def starter_text(
     data: Path, target: Path, reading: dict[str, Any], bookings: Path | None = None
 ) -> str:
-    built_in, found = _built_in(data, reading), Guess()
+    first = next(iter(require_files([str(data)]).values())) if data.is_dir() else data
+    built_in, found, loaded = _built_in(first, reading), Guess(), None
     if built_in is None:
-        found = guess(load_rows(data, **reading)[0])
+        rows = load_rows(data, **reading)[0]
+        rows.table = rows.table.drop(columns=FILE, errors="ignore")
+        found = guess_roles(rows)
+        add_terms(found, loaded := found.load(rows.table.drop(columns=LINE)), rows.problems)
         if not found.terms:
             raise InputError(
                 f"{data.name}: no usable column differs within a request. "
                 + " ".join(f'"{name}": {why}.' for name, why in found.left_out.items())
                 + " Add one, such as a price."
             )
-    proposal = Proposal() if bookings is None else propose(data, bookings, reading, built_in, found)
-    defaults = built_in.defaults if built_in else {}
-    roles = [
-        f"{role} = {_toml(found.columns[role])}  # {meaning}"
-        if role in found.columns
-        else f'# {role} = ""  # {meaning}'
-        for role, meaning in _ROLES.items()
-    ]
-    if not {"choice", "rank"} & set(found.columns):
-        roles.insert(
-            0, "# NO LABELS WERE FOUND. Set choice or rank, and take it out of the formula."
-        )
-    if found.alternatives:
-        roles += [
-            "",
-            "[wide]  # one row per request",
-            f"alternatives = {_toml(found.alternatives)}",
-        ]
-    left_out = (
-        f"# Left out: {_toml(name)}: {' '.join(why.split())}\n"
-        for name, why in found.left_out.items()
+    proposal = (
+        Proposal() if bookings is None else propose(first, bookings, reading, built_in, loaded)
     )
+    defaults, outside = built_in.defaults if built_in else {}, found.outside or proposal.outside
+    remarks = [
+        *found.remarks,
+        *(f"Left out: {_toml(name)}: {why}" for name, why in found.left_out.items()),
+    ]
     return _TEMPLATE.format(
         file=" ".join(target.name.split()),
         version=FORMAT_VERSION,
@@ -91,14 +89,36 @@ def starter_text(
         data=_toml(_relative(data, target)),
         formula=_toml(defaults.get("formula", " + ".join(found.terms))),
         features=_toml(defaults.get("request_features", found.request_features)),
-        left_out="".join(left_out),
+        left_out="".join(f"# {' '.join(remark.split())}\n" for remark in remarks),
         algorithms=_toml(OFFERED),
         percents=_toml(PERCENTS),
-        columns="\n".join(["", "[columns]", *roles, ""]) if built_in is None else "",
-        outside="outside_option = true" if proposal.outside else "# outside_option = true",
+        columns="" if built_in else _columns(found, bookings is not None),
+        outside=f"outside_option = {_toml(outside)}" if outside else "# outside_option = true",
         bookings=_bookings(proposal, _relative(bookings, target) if bookings else None),
         reading="".join(f"{name} = {_toml(value)}\n" for name, value in reading.items()),
     )
+
+
+def _columns(found: Guess, has_bookings: bool) -> str:
+    lines = ["", "[columns]"]
+    if not ({"choice", "rank", "counts"} & set(found.columns) or has_bookings):
+        lines.append(
+            "# NO LABELS WERE FOUND. Set choice, rank or counts, and keep it out of the formula."
+        )
+    for role, meaning in _ROLES.items():
+        given = role in found.columns
+        lines.append(
+            f"{role} = {_toml(found.columns[role])}  # {meaning}"
+            if given
+            else f'# {role} = ""  # {meaning}'
+        )
+    if found.wide is not None:
+        lines += [
+            "",
+            "[wide]  # one row per request; fill_value is for an alternative that lacks a column",
+        ]
+        lines += [f"{name} = {_toml(value)}" for name, value in found.wide.items()]
+    return "\n".join([*lines, ""])
 
 
 def _relative(path: Path, target: Path) -> str:
@@ -128,4 +148,8 @@ def _built_in(data: Path, reading: dict[str, Any]) -> BuiltIn | None:
 
 def _toml(value: Any) -> str:
     """JSON's strings, numbers and lists are TOML's too."""
+    if isinstance(value, dict):
+        return (
+            "{ " + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + " }"
+        )
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
