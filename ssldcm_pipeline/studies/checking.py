@@ -13,13 +13,15 @@ from ssldcm_pipeline.studies.domains.registry import domain_of
 from ssldcm_pipeline.studies.run import Run
 
 SHOWN_FILES = 20
+ENVELOPE = ("request", "response", "data", "meta")
+"""Of a vendor's log: these are opened, and their contents listed."""
 
 
 def findings(run: Run) -> Iterator[str]:
     """Lines of text. Unusable data raises, after the lines that could be had."""
     offers, data = run.get("offers").info, run.value("offers")
     yield from _columns(run)
-    yield f"\n{len(data):,} requests with {data.n_rows:,} offers, in {len(offers['files'])} files."
+    yield f"\nFiles: {len(offers['files']):,}. Requests: {len(data):,}. Offers: {data.n_rows:,}."
     labels = f"{(data.depth > 0).sum():,} have a known choice"
     labels += f" ({(data.left == 1).sum():,} bought nothing)" * data.outside
     labels += f", {(data.depth < 0).sum():,} have only candidates"
@@ -36,13 +38,18 @@ def findings(run: Run) -> Iterator[str]:
     notes = [*run.inputs.notes, *offers["notes"], *data.notes, *booked.get("notes", [])]
     try:
         features = run.get("features").info
-        yield f"The model has {len(features['terms'])} terms: {features['formula']}"
+        yield f"Formula: {features['formula']} (coefficients: {len(features['terms'])})"
         notes += features["notes"]
     except InputError as error:
         if len(data) > 1 and not domain_of(run.study).defaults:
             raise
         notes.append(f"No model could be fitted to just this: {error}")
     yield from (f"Warning: {note}" for note in notes)
+    if len(data) > 1 and not (data.n_labeled or booked or domain_of(run.study).steps):
+        raise InputError(
+            "No request has a label, so there is nothing to learn from. Name the column of "
+            "choices under [columns], or give a table of bookings."
+        )
 
 
 def _columns(run: Run) -> Iterator[str]:
@@ -66,7 +73,8 @@ def _columns(run: Run) -> Iterator[str]:
         stem = next((role for role in roles if study.wide and role.lower() in name.lower()), "")
         role = roles.get(find_column(name, roles) or stem, "describes the request or offer")
         yield f"{name:{width}}  {kind:8}{role}"
-    if unused := [name for name in names if not find_column(name, shown)]:
+    unused = [name for name in names if not find_column(name, [*shown, *ENVELOPE])]
+    if unused:
         yield f"Not used: {', '.join(unused[:40])}{' ...' * (len(unused) > 40)}"
 
 

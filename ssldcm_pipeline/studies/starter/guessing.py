@@ -67,7 +67,8 @@ def guess_roles(rows: FrameRows) -> Guess:
     raise InputError(
         f"{rows.source}: no column groups the rows into requests, and none names a chosen "
         "alternative. Give one row per alternative with the id of its request on each, or one row "
-        "per request with columns such as price_1 and price_2 and one called choice."
+        "per request with columns such as price_1 and price_2 and one called choice. A vendor's "
+        'response needs its request beside it, as {"request": ..., "response": ...}.'
     )
 
 
