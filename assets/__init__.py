@@ -1,1 +1,5 @@
-"""All the Dagster: thin assets, partitions, checks, the sensor and the schedule."""
+"""The Dagster layer, generated from the steps."""
+
+from ssldcm_pipeline.assets.definitions import study_definitions
+
+__all__ = ["study_definitions"]

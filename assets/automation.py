@@ -1,8 +1,6 @@
 """The sensor that follows a study's files, and the daily schedule that catches what it missed."""
 
-import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +8,7 @@ import dagster as dg
 
 from ssldcm_pipeline.assets import launching
 from ssldcm_pipeline.assets.graph import file_partitions
+from ssldcm_pipeline.assets.liveness import end_dead_runs
 from ssldcm_pipeline.assets.settings import Settings
 from ssldcm_pipeline.report.step import start
 from ssldcm_pipeline.studies.ingest.inputs import inbox, sample_name
@@ -27,17 +26,20 @@ def sensor(study: Study, settings: Settings, jobs: Sequence[Any]) -> dg.SensorDe
         description="Runs the study once new, changed or removed files have settled.",
     )
     def files_changed(context: dg.SensorEvaluationContext) -> dg.SensorResult:
-        watch, out = Watch(**json.loads(context.cursor or "{}")), Path(settings.out)
+        out = Path(settings.out)
+        end_dead_runs(context.instance, out)
+        watch = Watch.at(context.cursor, memory := out / study.name / ".watch")
         first, files = not watch.handled, watch.look(study, out)
+        cursor = watch.cursor(context.cursor, memory)
         if not (watch.seen or study.data):  # "Materialize all" needs a partition to start from
             partitions = str(file_partitions(study).name)
             context.instance.add_dynamic_partitions(partitions, [sample_name(study)])
         # After the first look, even published files count: a run on others may be under way.
         if not files or (first and is_published(study, out, files)):
             reason = f"Nothing new has settled in {', '.join(study.data) or inbox(study, out)}."
-            return dg.SensorResult(skip_reason=reason, cursor=json.dumps(asdict(watch)))
+            return dg.SensorResult(skip_reason=reason, cursor=cursor)
         wanted = _requests(study, settings, files, context.instance)
-        return dg.SensorResult(wanted, cursor=json.dumps(asdict(watch)))
+        return dg.SensorResult(wanted, cursor=cursor)
 
     return files_changed
 
@@ -68,6 +70,4 @@ def _requests(
     """On exactly these files, whatever arrives before the runs start."""
     data = [str(path) for path in files.values()]
     run = start(study.changed(data=data), Path(settings.out))
-    return launching.requests(
-        run, instance, settings.model_dump(exclude_none=True) | {"data": data}
-    )
+    return launching.requests(run, instance, settings.config_for(run, data))

@@ -1,52 +1,110 @@
-"""Dagster's lasting home inside an output folder, and running a study in it without the UI."""
+"""Dagster's lasting home inside an output folder: made whole or not at all, and mended."""
 
+import re
+import shutil
+import sqlite3
+from contextlib import closing, suppress
 from importlib.resources import files
 from pathlib import Path
 
 import dagster as dg
 from filelock import FileLock
 
-from ssldcm_pipeline.assets import launching
-from ssldcm_pipeline.assets.definitions import definitions
-from ssldcm_pipeline.assets.settings import Settings
+from ssldcm_pipeline.assets.liveness import end_dead_runs, has_died
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.report.step import start
-from ssldcm_pipeline.storage.writing import replacing
-from ssldcm_pipeline.studies.settings import Study
+from ssldcm_pipeline.storage.writing import UNFINISHED, flush, read_json, replacing, write_json
+
+_SCHEMA = (
+    "SELECT name, type, sql FROM sqlite_master WHERE sql IS NOT NULL AND name NOT LIKE 'sqlite%'"
+)
 
 
 def open_home(out: Path) -> dg.DagsterInstance:
     home = out / ".dagster"
     home.mkdir(parents=True, exist_ok=True)
     with FileLock(home / ".lock"):  # two first runs would both create Dagster's tables
-        if not (home / "dagster.yaml").exists():
-            with replacing(home / "dagster.yaml") as draft:
-                draft.write_bytes(
-                    files("ssldcm_pipeline.assets").joinpath("dagster.yaml").read_bytes()
-                )
-        return dg.DagsterInstance.from_config(str(home))
+        _write_settings(home / "dagster.yaml")
+        if not _is_whole(home):
+            _complete(home)
+        instance = dg.DagsterInstance.from_config(str(home))
+        _drop_unfinished_logs(home, instance)
+        end_dead_runs(instance, out)
+        return instance
 
 
-def materialize(study: Study, out: Path, scheduler: str | None = None) -> None:
-    """Run the study's jobs here and now. The UI shows them like any others."""
-    run, defs = start(study, out), definitions([study], out, scheduler, "CRITICAL")
-    config = Settings.of(study, out, scheduler).model_dump(exclude_none=True)
-    with open_home(out) as instance:
-        for request in launching.requests(run, instance, config):
-            job = defs.resolve_job_def(str(request.job_name))
-            try:
-                job.execute_in_process(request.run_config, instance, tags=request.tags)
-            except (Exception, dg.DagsterExecutionInterruptedError) as error:
-                raise _root_cause(error) from None
+def _write_settings(path: Path) -> None:
+    ours = files("ssldcm_pipeline.assets").joinpath("dagster.yaml").read_text(encoding="utf-8")
+    text = path.read_text(encoding="utf-8") if path.exists() else ours
+    missing = [
+        section[0]
+        for section in re.finditer(r"^(\w+:)\n(?: .*\n)*", ours, re.MULTILINE)
+        if section[1] not in text
+    ]
+    if missing or not path.exists():
+        with replacing(path) as draft:
+            draft.write_text("".join([text.rstrip(), "\n", *missing]), encoding="utf-8")
 
 
-def _root_cause(error: BaseException) -> BaseException:
-    """What the user can act on, from under Dagster's wrapping."""
-    cause: BaseException | None = error
-    while cause is not None:
-        if isinstance(cause, dg.DagsterExecutionInterruptedError):
-            return KeyboardInterrupt()
-        if isinstance(cause, InputError | OSError | MemoryError):
-            return cause
-        cause = cause.__cause__
-    return error
+def _tables(path: Path) -> set[str]:
+    with suppress(sqlite3.DatabaseError):
+        if path.is_file():
+            with closing(sqlite3.connect(path, timeout=60)) as db:
+                return {name for name, kind, _ in db.execute(_SCHEMA) if kind == "table"}
+    return set()
+
+
+def _is_whole(home: Path) -> bool:
+    """Whether each database still has the tables that it had when it was completed."""
+    try:
+        expected = read_json(home / "tables.json")
+        return all(_tables(home / name) >= set(tables) for name, tables in expected.items())
+    except (InputError, AttributeError):
+        return False
+
+
+def _complete(home: Path) -> None:
+    """Have Dagster create its databases elsewhere, and take from them whatever is missing here."""
+    draft, expected = home / f"{UNFINISHED}home", {}
+    shutil.rmtree(draft, ignore_errors=True)
+    draft.mkdir()
+    (draft / "dagster.yaml").write_text("telemetry:\n  enabled: false\n")
+    with dg.DagsterInstance.from_config(str(draft)) as fresh:
+        fresh.get_runs(), fresh.all_asset_keys(), fresh.all_instigator_state()
+    for made in sorted(draft.rglob("*.db")):
+        name = made.relative_to(draft).as_posix()
+        expected[name] = sorted(_tables(made))
+        (home / name).parent.mkdir(parents=True, exist_ok=True)
+        if _tables(home / name):
+            _mend(home / name, made)
+        else:
+            for leftover in (home / name).parent.glob(f"{made.name}*"):
+                leftover.replace(leftover.with_name(f"damaged-{leftover.name}"))
+            flush(made)
+            made.replace(home / name)
+    write_json(home / "tables.json", expected)
+    shutil.rmtree(draft)
+
+
+def _mend(path: Path, model: Path) -> None:
+    """In one transaction. Every row that is there stays."""
+    with closing(sqlite3.connect(path, timeout=60, isolation_level=None)) as db:
+        db.execute("ATTACH ? AS model", [str(model)])
+        db.execute("BEGIN")
+        present = {name for name, _, _ in db.execute(_SCHEMA)}
+        for name, kind, sql in db.execute(_SCHEMA.replace("FROM ", "FROM model.")).fetchall():
+            if name not in present:
+                db.execute(sql)
+            if kind == "table" and not db.execute(f'SELECT 1 FROM main."{name}"').fetchone():
+                with suppress(sqlite3.OperationalError):  # an older Dagster's has other columns
+                    db.execute(f'INSERT INTO main."{name}" SELECT * FROM model."{name}"')
+        db.execute("COMMIT")
+
+
+def _drop_unfinished_logs(home: Path, instance: dg.DagsterInstance) -> None:
+    """Each run has a database of its own, and a kill can leave that half made too."""
+    waiting = dg.RunsFilter(statuses=[dg.DagsterRunStatus.NOT_STARTED])
+    for run in instance.get_runs(waiting):
+        log, index = (home / "history" / "runs" / f"{name}.db" for name in (run.run_id, "index"))
+        if log.exists() and has_died(run, home.parent) and not _tables(log) >= _tables(index):
+            for part in log.parent.glob(f"{log.name}*"):
+                part.unlink()

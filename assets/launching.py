@@ -25,23 +25,17 @@ def requests(run: Run, instance: dg.DagsterInstance, config: dict[str, Any]) -> 
     """
     study, names = run.study, [source.name for source in run.inputs.files]
     partitions = str(file_partitions(study).name)
-    known = instance.get_dynamic_partitions(partitions)
-    for gone in set(known) - set(names):
-        instance.delete_dynamic_partition(partitions, gone)
-    instance.add_dynamic_partitions(partitions, names)
-    new = [s.name for s in run.inputs.files if s.name not in known or not run.find("files", s.name)]
-    spans = (
-        [[name] for name in new]
-        if len(new) <= FEW
-        else [instance.get_dynamic_partitions(partitions)]
-    )
+    known = set(instance.get_dynamic_partitions(partitions))
+    new = [name for name in names if name not in known or not run.is_kept("files", name)]
+    # A run covers a range of partitions, so those to ingest together must be the last.
+    for name in (known - set(names)) | (known & set(new) if len(new) > FEW else set()):
+        instance.delete_dynamic_partition(partitions, name)
+    instance.add_dynamic_partitions(partitions, new)
+    spans = [[name] for name in new] if len(new) <= FEW else [new]
     ingest, whole = job_names(study)
     by_percent = any(s.partitions and s.partitions.by == "percent" for s in run.steps.values())
     percents = [str(percent) for percent in study.label_percents if by_percent]
-    run_config = {
-        "resources": {resource_key(study): {"config": config}},
-        "loggers": {"console": {}},
-    }
+    run_config = {"resources": {resource_key(study): {"config": config}}}
     return [
         dg.RunRequest(job_name=job, run_config=run_config, tags=_covering(keys))
         for job, keys in [*((ingest, span) for span in spans), (whole, percents)]

@@ -1,19 +1,27 @@
 """A study's run settings, as a typed resource that hands its assets the run."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import dagster as dg
 from pydantic import Field, PrivateAttr
 from threadpoolctl import threadpool_limits
 
+from ssldcm_pipeline.assets.liveness import is_ours, sign_of_life
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.logit.distributed import cluster
 from ssldcm_pipeline.report.step import start
+from ssldcm_pipeline.storage.writing import read_json
+from ssldcm_pipeline.studies.results.store import fingerprint
 from ssldcm_pipeline.studies.run import Run
 from ssldcm_pipeline.studies.settings import Study
+
+under_way: ContextVar[Run | None] = ContextVar("under_way", default=None)
+"""The command line's run, which its jobs share."""
 
 
 class Settings(dg.ConfigurableResource):
@@ -40,6 +48,9 @@ class Settings(dg.ConfigurableResource):
     scheduler: str | None = Field(
         None, description="A Dask scheduler's address, to fit on a cluster."
     )
+    listing: str | None = Field(
+        None, description="A JSON list of files, in place of data that would be too long to show."
+    )
     _run: Run | None = PrivateAttr(None)
 
     @classmethod
@@ -57,9 +68,25 @@ class Settings(dg.ConfigurableResource):
 
     @contextmanager
     def yield_for_execution(self, context: dg.InitResourceContext) -> Iterator["Settings"]:
+        if context.instance and context.run and is_ours(context.instance, Path(self.out)):
+            context.instance.add_run_tags(context.run.run_id, sign_of_life(Path(self.out)))
         # Our own threads do the spreading; BLAS's would only fight them.
         with cluster(self.scheduler), threadpool_limits(1):
             yield self
+
+    def config_for(self, run: Run, data: list[str]) -> dict[str, Any]:
+        """For a run on these files. Dagster keeps and checks each run's config, so many files
+        are listed in the store instead."""
+        config = self.model_dump(exclude_none=True)
+        if len(data) <= 50:
+            return config | {"data": data}
+
+        def write(folder: Path) -> dict[str, Any]:
+            (folder / "files.json").write_text(json.dumps(data))
+            return {}
+
+        entry = run.store.get(f"listing-{fingerprint(data)}", write, "listed the files")
+        return config | {"listing": str(entry.path / "files.json")}
 
     def run(self, study: Study) -> Run:
         """One look at the files serves all the assets of a Dagster run."""
@@ -71,14 +98,14 @@ class Settings(dg.ConfigurableResource):
                 "log_share": self.log_share,
             }
             changed = study.changed(
-                data=self.data,
+                data=read_json(Path(self.listing)) if self.listing else self.data,
                 seed=self.seed,
                 solver=self.solver,
                 skip_broken_files=self.skip_broken_files,
                 outside_option=self.outside_option,
                 bookings=study.bookings.model_dump() | bookings,
             )
-            self._run = start(changed, Path(self.out))
+            self._run = under_way.get() or start(changed, Path(self.out))
         return self._run
 
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Mapping
+from pathlib import Path
 from typing import NamedTuple
 
 SSLDCM = [sys.executable, "-m", "ssldcm_pipeline.cli"]
@@ -13,13 +14,16 @@ SSLDCM = [sys.executable, "-m", "ssldcm_pipeline.cli"]
 class Cost(NamedTuple):
     seconds: float
     gigabytes: float
+    """Of the largest process."""
     output: str
 
     def __str__(self) -> str:
         return f"{self.seconds:.1f} s, {self.gigabytes:.2f} GB"
 
 
-def measure(*command: object, environment: Mapping[str, str] | None = None) -> Cost:
+def measure(
+    *command: object, environment: Mapping[str, str] | None = None, folder: Path | None = None
+) -> Cost:
     start, settings = time.perf_counter(), {**os.environ, **(environment or {})}
     process = subprocess.Popen(
         list(map(str, command)),
@@ -27,6 +31,7 @@ def measure(*command: object, environment: Mapping[str, str] | None = None) -> C
         stderr=subprocess.STDOUT,
         text=True,
         env=settings,
+        cwd=folder,
     )
     output = process.stdout.read() if process.stdout else ""
     _, status, usage = os.wait4(process.pid, 0)

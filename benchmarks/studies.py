@@ -1,73 +1,138 @@
-"""Whole studies from the command line, on synthetic files: time and peak memory.
+"""Whole studies from the command line: time and peak memory, beside an earlier release.
 
 With no names, the cases that take minutes; the large ones take up to half an hour each.
 """
 
 import argparse
+import io
+import subprocess
 import sys
+import tarfile
 import tempfile
+import time
+from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import synthetic
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from benchmarks import public, synthetic
 from benchmarks.measuring import SSLDCM, measure
 
-PAPER = 'kind = "hotel"\nprotocols = ["ranked"]\n'
+RELEASED = '["baseline", "em", "cl", "xcl1", "xcl2", "partial", "latent_class", "bookings", "auto", "ceiling"]'  # noqa: E501
+HOTEL = f'kind = "hotel"\nalgorithms = {RELEASED}\n'
 LARGE_FIT = """import sys, ssldcm_pipeline as dcm
 data = dcm.ChoiceData.from_long(sys.argv[1], "request", "chosen")
 print(data, dcm.Logit(sys.argv[2]).fit(data).coef_.round(3).tolist())"""
+ONE_FIT = """import sys, timeit, pandas as pd, ssldcm_pipeline as dcm
+table = pd.read_parquet(sys.argv[1])
+fit = lambda: dcm.Logit(sys.argv[2]).fit(dcm.ChoiceData.from_long(table, "request", "chosen"))
+print(f"best of 7 fits: {min(timeit.repeat(fit, number=1, repeat=7)):.3f} s")"""
+Commands = dict[str, list[object]]
+"""What to time, in order. Each release gets an empty working folder."""
 
 
-def study(folder: Path, kind: str, requests: int, settings: str = "", memory: str = "") -> str:
-    data, target = folder / "data.csv", kind
-    measure(*SSLDCM, "sample", kind, data, "--requests", requests)
-    if settings:
-        (folder / "study.toml").write_text(settings)
-        target = str(folder / "study.toml")
-    command = [*SSLDCM, "run", target, "--data", data, "--out", folder / "out"]
-    return str(measure(*command, environment={"SSLDCM_MEMORY": memory}))
+def run(folder: Path, settings: str, data: Path) -> list[object]:
+    (folder / "study.toml").write_text(settings)
+    return [*SSLDCM, "run", folder / "study.toml", "--data", data]
 
 
-def large_fit(folder: Path) -> str:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
+def study(folder: Path, kind: str, requests: int, settings: str = "") -> Commands:
+    measure(*SSLDCM, "sample", kind, folder / "data.csv", "--requests", requests)
+    text = f'kind = "{kind}"\nalgorithms = {RELEASED}\n{settings}'
+    return {"": run(folder, text, folder / "data.csv")}
 
+
+def in_files(folder: Path, count: int, requests: int) -> Commands:
+    """One log whole, in many files, and then with one file more."""
+    table = synthetic.choices(requests, 10, 3).drop(columns="rank").round(3)
+    table.to_csv(folder / "whole.csv", index=False)
+    (folder / "parts").mkdir()
+    for number, part in table.groupby(table["request"] * (count + 1) // requests):
+        part.to_csv(folder / ("parts" if number else "") / f"{number:05}.csv", index=False)
+    settings = f'name = "log"\nformula = "{synthetic.formula(3)}"\nalgorithms = ["em"]\n'
+    settings += '[columns]\nrequest = "request"\nchoice = "chosen"\n'
+    parts = run(folder, settings, folder / "parts")
+    time.sleep(2)  # digests are kept only of files that are at rest
+    return {
+        "one file": [*run(folder, settings, folder / "whole.csv"), "--out", "whole"],
+        f"{count} files": parts,
+        "one more": [*parts, "--data", folder / "00000.csv"],
+    }
+
+
+def one_fit(folder: Path) -> Commands:
+    synthetic.choices(11_000, 180, 12).drop(columns="rank").to_parquet(folder / "rows.parquet")
+    return {"": [sys.executable, "-c", ONE_FIT, folder / "rows.parquet", synthetic.formula(12)]}
+
+
+def large_fit(folder: Path, shuffled: bool) -> Commands:
+    """Unsorted, each request has 4 rows in every fiftieth of the file, in random places."""
     path, writer = folder / "rows.parquet", None
-    for part in range(50):
-        table = pa.Table.from_pandas(
-            synthetic.choices(5_000, 200, 12, part, 5_000 * part).drop(columns="rank")
-        )
+    parts = (
+        synthetic.choices(5_000, 200, 12, part, 5_000 * part).drop(columns="rank")
+        for part in range(50)
+    )
+    if shuffled:
+        whole, random = pd.concat(parts), np.random.default_rng(0)
+        parts = (whole.iloc[random.permutation(10**6) * 50 + k] for k in range(50))
+    for part in parts:
+        table = pa.Table.from_pandas(part, preserve_index=False)
         writer = writer or pq.ParquetWriter(path, table.schema)
         writer.write_table(table, 100_000)
     writer.close()
-    cost = measure(
-        sys.executable,
-        "-c",
-        LARGE_FIT,
-        path,
-        synthetic.formula(12),
-        environment={"SSLDCM_MEMORY": "1GB"},
-    )
-    return f"{cost}; {cost.output.strip()}"
+    command = [sys.executable, "-c", LARGE_FIT, path, synthetic.formula(12)]
+    return {"": ["env", "SSLDCM_MEMORY=1GB", *command]}
 
 
-CASES = {
-    "samples": lambda folder: measure(*SSLDCM, "run", "--out", folder),
-    "hotel-sample": lambda folder: measure(*SSLDCM, "run", "hotel", "--out", folder),
-    "hotel-paper": lambda folder: study(folder, "hotel", 3_140, PAPER),
-    "hotel": lambda folder: study(folder, "hotel", 3_140),
+CASES: dict[str, Callable[[Path], Commands]] = {
+    "samples": lambda folder: {"": [*SSLDCM, "run"]},
+    "hotel-real": lambda folder: {"": run(folder, HOTEL, public.folder() / "hotel")},
+    "hotel-paper": lambda folder: study(folder, "hotel", 3_140, 'protocols = ["ranked"]'),
     "airline": lambda folder: study(folder, "airline", 11_000),
-    "hotel-paper-10x": lambda folder: study(folder, "hotel", 31_400, PAPER),
-    "airline-10x": lambda folder: study(folder, "airline", 111_000, memory="3GB"),
-    "fit-50m": large_fit,
+    "files": lambda folder: in_files(folder, 300, 6_000),
+    "logit": one_fit,
+    "files-year": lambda folder: in_files(folder, 8_760, 27_000),
+    "fit-50m": lambda folder: large_fit(folder, False),
+    "fit-50m-unsorted": lambda folder: large_fit(folder, True),
 }
+
+
+def checkout(commit: str, folder: Path) -> Path:
+    """With its kernels compiled, as ours are."""
+    archive = subprocess.run(["git", "archive", commit], capture_output=True, check=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    warm = "import numpy as n, pandas as p, ssldcm_pipeline as d\n"
+    warm += (
+        "t = p.DataFrame({'r': n.arange(90) // 3, 'x': n.sin(range(90)), 'c': [1, 0, 0] * 30})\n"
+    )
+    warm += "t = d.ChoiceData.from_long(t, 'r', 'c'); d.Logit('x').fit(t).predict_proba(t)"
+    measure(sys.executable, "-c", warm, folder=folder)
+    return folder
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(CASES))
-    for name in parser.parse_args().names or list(CASES)[:5]:
-        with tempfile.TemporaryDirectory() as folder:
-            print(f"{name}: {CASES[name](Path(folder))}", flush=True)
+    parser.add_argument("--beside", metavar="COMMIT", help="Time this release too, as 8f23f31.")
+    given = parser.parse_args()
+    with tempfile.TemporaryDirectory() as old:
+        releases = {"now": Path(__file__).resolve().parents[1]}
+        releases |= {given.beside: checkout(given.beside, Path(old))} if given.beside else {}
+        for name in given.names or list(CASES)[:6]:
+            with tempfile.TemporaryDirectory() as scratch:
+                commands = CASES[name](Path(scratch))
+                for release, code in releases.items():
+                    (place := Path(scratch, release)).mkdir()
+                    for label, command in commands.items():
+                        cost = measure(
+                            *command, environment={"PYTHONPATH": str(code)}, folder=place
+                        )
+                        said = cost.output.strip() if "-c" in command else ""
+                        print(f"{name} {label} ({release}): {cost} {said}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 -- One row per request of one file's `staged` table: what identifies it, and why it is unusable.
 SELECT
     _request,
+    min(_file) AS _file,
     min(_line) AS _line,
     count(*) AS size,
     -- Sums of row hashes, so that the order of the rows does not matter.

@@ -1,10 +1,12 @@
 """Semi-supervised discrete choice models. These names are the whole public interface."""
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ssldcm_pipeline.choices.data import ChoiceData
+    from ssldcm_pipeline.display import progress
     from ssldcm_pipeline.errors import InputError, ModelWarning
     from ssldcm_pipeline.estimators.auto import Auto
     from ssldcm_pipeline.estimators.bookings.estimator import BookingsLogit
@@ -22,7 +24,12 @@ __version__ = "0.1.0"
 __all__ = [
     "EM", "XCL1", "XCL2", "Auto", "BookingsLogit", "ChoiceData", "ClusterLabel", "InputError",
     "LatentClass", "Logit", "MixedLogit", "ModelWarning", "NestedLogit", "cluster", "load",
+    "progress",
 ]  # fmt: skip
+
+# A clone without symlinks has text files in place of assets/ and sql/, which lie one folder up.
+if (Path(__file__).parent / "sql").is_file():
+    __path__.append(str(Path(__file__).parent.parent))
 
 # Each name loads on first use, so that `ssldcm --help` need not wait for pandas and Numba.
 _MODULES = {
@@ -40,6 +47,7 @@ _MODULES = {
     "XCL1": "estimators.paper.xcl",
     "XCL2": "estimators.paper.xcl",
     "cluster": "logit.distributed",
+    "progress": "display",
     "load": "estimators.registry",
 }
 

@@ -1,11 +1,9 @@
 """The command line. Each command imports what it needs, so that `--help` answers at once."""
 
-import logging
 import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +11,7 @@ import click
 
 from ssldcm_pipeline import __version__
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.terminal import printable, tracking
 
 PATH = click.Path(path_type=Path)
 _READING = {
@@ -46,7 +45,7 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except InputError as error:
-            raise click.ClickException(_printable(str(error))) from None
+            raise click.ClickException(printable(str(error))) from None
         except Exception as error:
             if isinstance(error, click.ClickException | click.exceptions.Exit | click.Abort):
                 raise
@@ -129,25 +128,38 @@ def _studies(
 @click.option("--seed", type=int, help="Decides the folds and every other random draw.")
 @click.option("--label-percent", type=int, multiple=True, help="Run only this percentage.")
 @_scheduler_option
+@click.option("--verbose", "-v", is_flag=True, help="Show every step, and Dagster's log.")
 @_reading_options
-def run(out: Path, label_percent: Sequence[int], scheduler: str | None, **flags: Any) -> None:
+def run(
+    out: Path, label_percent: Sequence[int], scheduler: str | None, verbose: bool, **flags: Any
+) -> None:
     """Run a study. With no study, both built-in ones; with no data, on synthetic samples."""
     out = out.resolve()
-    with _progress():
-        from ssldcm_pipeline.assets.home import materialize
+    with tracking(verbose) as tracker:
+        from ssldcm_pipeline.report.step import start
+        from ssldcm_pipeline.studies.ahead import tasks_of, working_ahead
         from ssldcm_pipeline.studies.results.manifest import read_manifest
         from ssldcm_pipeline.studies.watching import remember
 
-        for origin, study, changes in _studies(**flags):
-            chosen = study.changed(label_percents=list(label_percent) or None)
-            materialize(chosen, out, scheduler)
-            if chosen.data:
-                remember(out, chosen, origin, changes)
-            manifest = read_manifest(out / chosen.name) or {}
-            for warning in manifest.get("warnings", []):
-                logging.getLogger("ssldcm").warning("Warning: %s", warning)
-            mark = " (synthetic data)" if manifest.get("synthetic") else ""
-            click.echo(f"Report{mark}: {out / chosen.name / 'report.html'}")
+        given, percents = list(_studies(**flags)), list(label_percent) or None
+        runs = [start(study.changed(label_percents=percents), out) for _, study, _ in given]
+        tracker.expect([(r.study.name, *t) for r in runs for t in [*tasks_of(r), ("report",)]])
+        with working_ahead(runs, with_fits=not scheduler):
+            from ssldcm_pipeline.assets.executing import materialize
+
+            for each, (origin, study, changes) in zip(runs, given, strict=True):
+                materialize(each, scheduler, "INFO" if verbose else "CRITICAL")
+                if study.data:
+                    remember(out, study, origin, changes)
+    for each in runs:
+        manifest = read_manifest(each.inputs.folder) or {}
+        click.secho(f"\n{each.study.name}", bold=True)
+        for finding in manifest.get("findings", []):
+            click.echo(printable(finding))
+        for warning in manifest.get("warnings", []):
+            click.secho(printable(f"Warning: {warning}"), fg="yellow", err=True)
+        mark = " (synthetic data)" if manifest.get("synthetic") else ""
+        click.echo(f"Report{mark}: {each.inputs.folder / 'report.html'}")
 
 
 @main.command()
@@ -170,7 +182,7 @@ def check(out: Path | None, **flags: Any) -> None:
     if out:
         _refuse_to_overwrite(out, *(source.path for source in [*inputs.files, *inputs.bookings]))
     for line in checking.findings(checked):
-        click.echo(_printable(line))
+        click.echo(printable(line))
     if out:
         checking.write_offers(checked, out)
         click.echo(f"Wrote the offers to {out}")
@@ -180,14 +192,14 @@ def check(out: Path | None, **flags: Any) -> None:
 @click.argument("manifest", type=PATH)
 def reproduce(manifest: Path) -> None:
     """Run a study again from its manifest, and say whether the results match."""
-    with _progress():
+    with tracking():
         from threadpoolctl import threadpool_limits
 
         from ssldcm_pipeline.studies.record import reproduce as run_again
 
         with threadpool_limits(1):
             matched, findings = run_again(manifest)
-    click.echo(_printable("\n".join(findings)))
+    click.echo(printable("\n".join(findings)))
     sys.exit(0 if matched else 1)
 
 
@@ -334,37 +346,11 @@ def _write(table: Any, out: Path, notes: Sequence[str]) -> None:
     else:
         write_csv(out, table, float_format=None)
     for note in notes:
-        click.echo(f"Warning: {_printable(note)}", err=True)
+        click.echo(f"Warning: {printable(note)}", err=True)
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
-
-
-def _printable(text: str) -> str:
-    """Messages quote users' cells, which must not steer the terminal."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "\ufffd", text)
-
-
-@contextmanager
-def _progress() -> Iterator[None]:
-    """A line for each step done, under a spinner where there is a terminal."""
-    from rich.console import Console
-
-    console, log = Console(stderr=True, soft_wrap=True), logging.getLogger("ssldcm")
-
-    class Lines(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            style = "yellow" if record.levelno > logging.INFO else None
-            console.out(_printable(record.getMessage()), style=style, highlight=False)
-
-    log.addHandler(handler := Lines())
-    log.setLevel(logging.INFO)
-    try:
-        with console.status("Working"):
-            yield
-    finally:
-        log.removeHandler(handler)
 
 
 if __name__ == "__main__":

@@ -13,10 +13,10 @@ from helpers import ROOT
 
 PACKAGE = ROOT / "ssldcm_pipeline"
 LAYERS = {
-    "": "errors storage reading logit choices models decisions estimators studies report "
-    "assets cli",
+    "": "errors display storage reading logit choices models decisions estimators studies report "
+    "assets terminal cli",
     "studies": "settings results ingest run protocols domains study starter tables "
-    "final_model decisions steps checking record predicting watching",
+    "final_model decisions steps checking record predicting watching ahead",
 }
 """From the bottom up."""
 FILES = {

@@ -1,6 +1,7 @@
 """What every estimator is: settings, and a procedure that makes a Model."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from numbers import Real
 from typing import Any, Literal, Self
@@ -8,6 +9,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from ssldcm_pipeline import display
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Control
 from ssldcm_pipeline.decisions import assumed
@@ -54,9 +56,13 @@ class Estimator(Answers):
         cluster: str | None = None,
         random_state: int | None = 0,
         bookings: pd.DataFrame | None = None,
+        progress: bool = False,
     ) -> Self:
         """Repeat the whole procedure on resampled requests, or `cluster`s, for intervals."""
-        self.model_ = bootstrapped(self.model_, self, data, draws, cluster, random_state, bookings)
+        with display.progress() if progress and not display.is_showing() else nullcontext():
+            self.model_ = bootstrapped(
+                self.model_, self, data, draws, cluster, random_state, bookings
+            )
         if isinstance(self.model_.structure, Nests):
             self.model_ = with_lambdas(self.model_, lambda note: None)
         return self

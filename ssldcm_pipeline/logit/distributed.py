@@ -41,6 +41,14 @@ def cluster(address: str | None, timeout: float = 5.0) -> Iterator[None]:
             parallel.remote.reset(token)
 
 
+def _attempt(function: Callable[..., Result], *arguments: Any) -> Result | OSError:
+    """A task's own OSError comes back as a value, since a raised one looks like a lost worker."""
+    try:
+        return parallel.in_line(function, *arguments)
+    except OSError as error:
+        return error
+
+
 class _DaskWorkers:
     """Sends each task's data once. Dask cannot rebuild sent data, so we resend what is lost."""
 
@@ -54,15 +62,18 @@ class _DaskWorkers:
         for _ in range(ATTEMPTS):
             try:
                 futures = [
-                    self.client.submit(
-                        parallel.in_line, function, self._send(data), *rest, pure=False
-                    )
+                    self.client.submit(_attempt, function, self._send(data), *rest, pure=False)
                     for data, *rest in tasks
                 ]
-                return [future.result() for future in futures]
+                outcomes = [future.result() for future in futures]
             except (CancelledError, KilledWorker, OSError) as error:
                 logging.getLogger(__name__).warning("A worker was lost (%r); resending.", error)
                 self.resident.clear()
+            else:
+                for outcome in outcomes:
+                    if isinstance(outcome, OSError):
+                        raise outcome
+                return outcomes
         raise InputError(
             f"The cluster at {self.address} lost its workers {ATTEMPTS} times in a row. See their "
             "logs: they may be short of memory, or have another version of ssldcm."

@@ -1,9 +1,11 @@
 """Newton's method with a line search, under a ridge that is given or chosen by evidence."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ssldcm_pipeline import display
 from ssldcm_pipeline.logit.design import Evaluation, Objective
 from ssldcm_pipeline.logit.kernels import Floats
 
@@ -65,6 +67,9 @@ def newton(
 
     That last step is taken on trust, which squares the error and costs no pass over the data.
     """
+    if display.is_showing():
+        with display.steps("Fitting: passes over the data") as done:
+            return newton(_counted(objective, done), ridge, start, tolerance, at, most)
     coef, at = start, at or objective(start)
     flat_steps = 0
     for iteration in range(most or MAX_ITERATIONS):
@@ -93,6 +98,14 @@ def newton(
             return Solution(coef, at, ridge, iteration, promise < 1e-6)
         coef, at = trial, reached.after(at)
     return Solution(coef, at, ridge, iteration + 1, False)
+
+
+def _counted(objective: Objective, done: Callable[[], None]) -> Objective:
+    def evaluate(coef: Floats) -> Evaluation:
+        done()
+        return objective(coef)
+
+    return evaluate
 
 
 def _ascent(curvature: Floats, ridge: Ridge, slope: Floats) -> Floats:

@@ -32,7 +32,8 @@ from ssldcm_pipeline.studies.tables import LAYOUTS, fits_of
 SHOWN_STUDIES = 5
 
 
-def render(run: Run, earlier: Sequence[Path]) -> str:
+def render(run: Run, earlier: Sequence[Path]) -> tuple[str, list[str]]:
+    """The page, and its verdict as sentences."""
     gathered = run.get("metrics")
     tables = {name: read_table(gathered.path / f"{name}.parquet") for name in LAYOUTS}
     fits, model = gathered.info["fits"], load(run.get("model").path / "model.json")
@@ -66,14 +67,16 @@ def render(run: Run, earlier: Sequence[Path]) -> str:
         "TABLE_6": TABLE_6,
         "NAN": math.nan,
     }
-    return environment.get_template("page.html").render(
+    judged = verdict(model.model_, sales, not run.get("model").info["real"])
+    compared = on_methods(scores, _info(run, "folds").get("skipped"))
+    page = environment.get_template("page.html").render(
         run=run,
         study=run.study,
         offers=run.get("offers").info,
         model=model,
         scores=scores,
-        verdict=verdict(model.model_, sales, not run.get("model").info["real"]),
-        on_methods=on_methods(scores, _info(run, "folds").get("skipped")),
+        verdict=judged,
+        on_methods=compared,
         customers=customers_of_run(run),
         known=run.get("features").info["known"],
         names=term_names(model.encoder_, domain.words),
@@ -106,6 +109,7 @@ def render(run: Run, earlier: Sequence[Path]) -> str:
         fold_notes=_fold_notes(run, fits),
         versions=versions(),
     )
+    return page, [f"The model: {judged.headline}", *judged.details, *compared]
 
 
 def _units(run: Run, protocol: str) -> dict[tuple[str, int], pd.DataFrame]:

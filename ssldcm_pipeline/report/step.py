@@ -21,8 +21,9 @@ def _earlier(run: Run) -> list[Path]:
 def _write(run: Run, folder: Path) -> Info:
     from ssldcm_pipeline.report.page import render  # a backfill's runs need not load matplotlib
 
-    (folder / "report.html").write_text(render(run, _earlier(run)), encoding="utf-8")
-    write_json(folder / "manifest.json", record.describe(run))
+    page, findings = render(run, _earlier(run))
+    (folder / "report.html").write_text(page, encoding="utf-8")
+    write_json(folder / "manifest.json", record.describe(run) | {"findings": findings})
     (folder / SYNTHETIC).write_text("Every result here comes from synthetic data.\n")
     return {}
 
@@ -41,7 +42,8 @@ def publish(run: Run) -> Path:
                 "manifest.json",
             ]
             publishing.install(files | record.results_of(run) | {n: page / n for n in last}, *place)
-            run.store.prune({*run.store.opened, *(s.path.parent.name for s in run.inputs.files)})
+            needed = [(run.key("files", s.name), s.path.parent.name) for s in run.inputs.files]
+            run.store.prune(set(run.store.opened).union(*needed))
     return run.inputs.folder / "report.html"
 
 

@@ -1,6 +1,7 @@
 """Private, offline, in-memory DuckDB connections, and safe text for their queries."""
 
-import tempfile
+import os
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.resources import files
@@ -9,26 +10,37 @@ from typing import Any
 
 import duckdb
 
-from ssldcm_pipeline.storage.memory import budget
+from ssldcm_pipeline.storage.memory import Scratch, budget
 
 Connection = duckdb.DuckDBPyConnection
 OFFLINE = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
 ROW_GROUP = 32_768
 
 
+_idle: dict[tuple[int, int], list[tuple[Connection, Scratch]]] = defaultdict(list)
+"""Engines by process and memory limit. Starting one takes longer than reading a small file."""
+
+
 @contextmanager
 def connect(memory: int | None = None) -> Iterator[Connection]:
-    """A connection that stays within half of the memory budget and spills the rest to disk.
+    """An empty database that stays within half of the memory budget and spills the rest to disk.
 
     No run shares a database file, since one open reader would lock out every writer.
     """
-    with tempfile.TemporaryDirectory(prefix="ssldcm-") as spill:
-        limit = max(budget(memory) // 2, 256 * 2**20)
-        config = {**OFFLINE, "temp_directory": spill, "memory_limit": f"{limit}B"}
-        with duckdb.connect(config=config) as connection:  # type: ignore[arg-type]
-            connection.execute("SET enable_progress_bar = false")
-            connection.execute("SET enable_external_file_cache = false")
-            yield connection
+    limit = max(budget(memory) // 2, 256 * 2**20)
+    idle = _idle[os.getpid(), limit]
+    try:
+        engine, spill = idle.pop()
+    except IndexError:
+        spill = Scratch()
+        config = {**OFFLINE, "temp_directory": str(spill.path), "memory_limit": f"{limit}B"}
+        engine = duckdb.connect(config=config)  # type: ignore[arg-type]
+        engine.execute("SET enable_external_file_cache = false")
+    with engine.cursor() as connection:
+        connection.execute("SET enable_progress_bar = false; ATTACH ':memory:' AS work; USE work")
+        yield connection
+    engine.execute("DETACH work")
+    idle.append((engine, spill))  # not after an error, which may have left it unusable
 
 
 def query(name: str) -> str:

@@ -119,7 +119,7 @@ def _booked(manifest: dict[str, Any]) -> list[dict[str, str]]:
 def _inputs(manifest: dict[str, Any], path: Path, out: Path) -> Inputs:
     study, home = (
         parse_study({"outside_option": False} | manifest["settings"], str(path)),
-        path.resolve().parent,
+        path.parent.resolve(),
     )
     home = home.parent.parent if home.parent.name == "history" else home
 

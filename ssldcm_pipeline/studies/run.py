@@ -5,6 +5,7 @@ for in any order, and by several processes at once.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, wait
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -53,9 +54,13 @@ class Step:
 
 class Run:
     def __init__(self, inputs: Inputs, steps: Iterable[Step]) -> None:
+        self.ahead: dict[tuple[str, ...], Future[Any]] = {}
+        """Results that other processes are making, and that are better waited for."""
+        self.prepared: dict[str, Any] = {}
+        """Partitions that were worked out along with another, and are not stored yet."""
         self.inputs, self.study = inputs, inputs.study
         self.steps = {step.name: step for step in steps}
-        self.store = Store(inputs.folder / "store")
+        self.store = Store(inputs.folder / "store", since=inputs.started)
         self._keys: dict[tuple[str, ...], str] = {}
         self._values: dict[str, Any] = {}
         self._working: list[str] = []
@@ -63,6 +68,8 @@ class Run:
     def get(self, name: str, *part: str) -> Entry:
         step = self._allowed(name)
         part = _shared(step, part)
+        if coming := self.ahead.get((name, *part)):
+            wait([coming])
 
         def build(folder: Path) -> Info:
             self._working.append(name)
@@ -73,10 +80,16 @@ class Run:
             finally:
                 self._working.pop()
 
-        return self.store.get(self.key(name, *part), build, step.doing.format(*part))
+        task = self.study.name, name, *part
+        return self.store.get(self.key(name, *part), build, step.doing.format(*part), task)
 
     def find(self, name: str, *part: str) -> Entry | None:
         return self.store.find(self.key(name, *part))
+
+    def is_kept(self, name: str, *part: str) -> bool:
+        """Whether an earlier run stored it. Unlike `find`, this checks nothing, and takes no
+        time."""
+        return self.store.is_older(self.key(name, *part))
 
     def value(self, name: str) -> Any:
         """A step's result in memory, read once."""

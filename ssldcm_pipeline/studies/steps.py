@@ -19,28 +19,53 @@ from ssldcm_pipeline.reading.sources import partition_of
 from ssldcm_pipeline.storage.writing import read_table
 from ssldcm_pipeline.studies import decisions, final_model, tables
 from ssldcm_pipeline.studies.domains.registry import domain_of
-from ssldcm_pipeline.studies.ingest import bookings, staging
-from ssldcm_pipeline.studies.ingest.inputs import Inputs, digest_of
+from ssldcm_pipeline.studies.ingest import batching, bookings, staging
+from ssldcm_pipeline.studies.ingest.inputs import BUNDLE, Inputs, digest_of
 from ssldcm_pipeline.studies.ingest.offers import Features, load_offers, usable_features
 from ssldcm_pipeline.studies.protocols.choices import testable
 from ssldcm_pipeline.studies.protocols.fitting import FITTING
-from ssldcm_pipeline.studies.results.store import Entry
+from ssldcm_pipeline.studies.results.store import Entry, fingerprint
 from ssldcm_pipeline.studies.results.versions import INGESTION
 from ssldcm_pipeline.studies.run import Info, Partitions, Run, Step
 from ssldcm_pipeline.studies.settings import Study
 
 
 def _ingest(run: Run, folder: Path, name: str) -> Info:
-    return staging.ingest(domain_of(run.study), run.study, run.inputs.by_name[name], folder)
+    """The first small file of a bundle brings the others along, which then wait in `prepared`."""
+    domain, sources = domain_of(run.study), run.inputs.by_name
+    if name not in run.prepared and batching.is_small(sources[name]):
+        new = [sources[n] for n in run.inputs.bundles[name] if not run.is_kept("files", n)]
+        small = list(filter(batching.is_small, new))
+        run.prepared = dict.fromkeys(source.name for source in small)
+        run.prepared |= batching.stage_together(domain, run.study, small)
+    if staged := run.prepared.pop(name, None):
+        return staged.write(folder)
+    return staging.ingest(domain, run.study, sources[name], folder)
 
 
-def _ingested(run: Run) -> dict[str, Entry]:
-    return {name: run.get("files", name) for name in run.inputs.by_name}
+def _ingested(run: Run) -> tuple[dict[str, Info], list[Path]]:
+    """What is known of each file, and the folders with their rows. Many files are kept in bundles
+    too, so that a new one does not have all the others opened."""
+    known: dict[str, Info] = {}
+    folders = []
+
+    def build(names: list[str], folder: Path) -> Info:
+        return staging.bundle({name: run.get("files", name) for name in names}, folder)
+
+    if len(run.inputs.files) <= BUNDLE:
+        entries = {name: run.get("files", name) for name in run.inputs.by_name}
+        return {name: e.info for name, e in entries.items()}, [e.path for e in entries.values()]
+    for names in (own for name, own in run.inputs.bundles.items() if name == own[0]):
+        key = fingerprint([run.key("files", name) for name in names])
+        entry = run.store.get(f"bundle-{key}", partial(build, names), f"bundled {len(names)} files")
+        known |= entry.info
+        folders.append(entry.path)
+    return known, folders
 
 
 def _skips_a_file(run: Run) -> bool:
     """Whether broken files are skipped matters only if there is one."""
-    return run.study.skip_broken_files and any(e.info["error"] for e in _ingested(run).values())
+    return run.study.skip_broken_files and any(e["error"] for e in _ingested(run)[0].values())
 
 
 def _expand(run: Run, folder: Path) -> Info:
@@ -107,7 +132,7 @@ OFFERS = Step(
     "offers",
     "All files as one table, one row per alternative, with each request counted once.",
     "built the table of offers",
-    lambda run, folder: staging.combine(run.study, _ingested(run), folder),
+    lambda run, folder: staging.combine(run.study, *_ingested(run), folder),
     needs=("files",),
     outside=_skips_a_file,
     code=INGESTION,
@@ -191,4 +216,4 @@ def steps_of(study: Study) -> list[Step]:
 
 def gather(study: Study, out: Path) -> Inputs:
     inputs = Inputs.gather(study, out, domain_of(study).sample)
-    return replace(inputs, study=domain_of(study).settled(inputs))
+    return replace(inputs, study=domain_of(study).settled(inputs), asked=study)

@@ -1,5 +1,6 @@
 """Which studies the UI serves, and when their files have settled enough to be read."""
 
+import json
 import logging
 import time
 from collections.abc import Mapping
@@ -8,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.reading.sources import Source, stamp
+from ssldcm_pipeline.reading.sources import stamp
 from ssldcm_pipeline.storage.writing import read_json, write_json
 from ssldcm_pipeline.studies.domains.registry import BUILT_IN
-from ssldcm_pipeline.studies.ingest.inputs import booking_files, digest_of, watched
+from ssldcm_pipeline.studies.ingest.inputs import booking_files, digest_of, sources_of, watched
 from ssldcm_pipeline.studies.results.manifest import read_manifest
+from ssldcm_pipeline.studies.results.store import fingerprint
 from ssldcm_pipeline.studies.settings import Study
 from ssldcm_pipeline.studies.study import load_study
 
@@ -42,9 +44,8 @@ def served(out: Path) -> list[Study]:
 
 def is_published(study: Study, out: Path, files: Mapping[str, Path]) -> bool:
     """Whether the last successful study ran on exactly these files."""
-    sources = [Source.of(path, name) for name, path in files.items()]
-    sources += [Source.of(path, name) for name, path in booking_files(study, out).items()]
-    return (read_manifest(out / study.name) or {}).get("inputs_digest") == digest_of(sources)
+    logs, booked = sources_of(study, out, files)
+    return (read_manifest(out / study.name) or {}).get("inputs_digest") == digest_of(logs + booked)
 
 
 def at_rest(study: Study, out: Path) -> dict[str, Path]:
@@ -68,6 +69,28 @@ class Watch:
 
     seen: dict[str, list[int]] = field(default_factory=dict)
     handled: dict[str, list[int]] = field(default_factory=dict)
+
+    @classmethod
+    def at(cls, cursor: str | None, folder: Path) -> "Watch":
+        """If the memory is lost, it starts afresh, and published files are not run again."""
+        try:
+            stored = (cursor or "{}").startswith("{")
+            return cls(
+                **(json.loads(cursor or "{}") if stored else read_json(folder / str(cursor)))
+            )
+        except (InputError, TypeError, ValueError):
+            return cls()
+
+    def cursor(self, previous: str | None, folder: Path) -> str:
+        """Dagster stores a cursor at every tick, so it is just the name of a file in `folder`.
+        The previous one stays, in case this tick is never recorded."""
+        name = f"{fingerprint(vars(self))}.json"
+        if not (folder / name).exists():
+            write_json(folder / name, vars(self), indent=None)
+            for old in folder.iterdir():
+                if old.name not in (name, previous):
+                    old.unlink(missing_ok=True)
+        return name
 
     def look(self, study: Study, out: Path) -> dict[str, Path] | None:
         """The files to run on, if they have changed and are whole; otherwise None.

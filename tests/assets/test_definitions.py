@@ -8,7 +8,8 @@ import pytest
 from helpers import PAPER, finish, offers, own_study, start
 
 from ssldcm_pipeline.assets.definitions import definitions
-from ssldcm_pipeline.assets.home import materialize, open_home
+from ssldcm_pipeline.assets.executing import materialize
+from ssldcm_pipeline.assets.home import open_home
 from ssldcm_pipeline.report.step import all_steps
 from ssldcm_pipeline.studies import watching
 from ssldcm_pipeline.studies.ingest import checks
@@ -71,10 +72,8 @@ def test_each_partition_has_its_own_metadata(tmp_path):
     for seed in range(5):
         offers(30, seed).to_csv(tmp_path / f"log {seed}.csv", index=False)
     (tmp_path / "log 5.csv").write_text("search,offer\n1,2\n")
-    materialize(
-        own_study(tmp_path / "*.csv", label_percents=[20, 60], skip_broken_files=True),
-        tmp_path / "out",
-    )
+    study = own_study(tmp_path / "*.csv", label_percents=[20, 60], skip_broken_files=True)
+    materialize(start(study, tmp_path / "out"))
     with open_home(tmp_path / "out") as instance:
 
         def shown(*key):
@@ -96,7 +95,7 @@ def test_a_failed_check_blocks_the_models(tmp_path, monkeypatch):
     assert checks.rows_accounted_for(entry) == 3
     monkeypatch.setattr(checks, "_count", lambda *_: 1)
     with pytest.raises(Exception, match="blocking asset check"):
-        materialize(study, tmp_path / "out")
+        materialize(start(study, tmp_path / "out"))
     assert not list((tmp_path / "out/own/store").glob("model-*"))
 
 

@@ -1,15 +1,21 @@
 """What a run starts from: the study, and its files as they were at that moment."""
 
+import hashlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from ssldcm_pipeline.reading.sources import Source, find_files, require_files
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.reading.sources import Source, find_files, require_files, stamp
+from ssldcm_pipeline.storage.writing import read_json, write_json
 from ssldcm_pipeline.studies.results.manifest import read_manifest
 from ssldcm_pipeline.studies.results.store import Store, fingerprint
 from ssldcm_pipeline.studies.settings import Study
+
+BUNDLE = 64
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,8 @@ class Inputs:
     generated: bool = False
     notes: list[str] = field(default_factory=list)
     """On files that were left out."""
+    asked: Study | None = None
+    """The study as it was given, before its sample or its files settled anything."""
     started: int = field(default_factory=time.time_ns)
 
     @classmethod
@@ -35,8 +43,7 @@ class Inputs:
         if generated := not paths:
             study, path = sample(study, Store(out / study.name / "store"))
             paths = {path.name: path}
-        files = [Source.of(path, name) for name, path in paths.items()]
-        bookings = [Source.of(path, name) for name, path in booking_files(study, out).items()]
+        files, bookings = sources_of(study, out, paths)
         return cls(study, out, files, bookings, generated, notes)
 
     @property
@@ -47,6 +54,18 @@ class Inputs:
     def by_name(self) -> dict[str, Source]:
         return {source.name: source for source in self.files}
 
+    @cached_property
+    def bundles(self) -> dict[str, list[str]]:
+        """For each file, the run of about `BUNDLE` that it lies in. Names decide where a run ends,
+        so a file that comes or goes changes only its own."""
+        found, names = {}, list[str]()
+        for name in self.by_name:
+            names.append(name)
+            found[name] = names
+            if hashlib.sha256(name.encode()).digest()[0] % BUNDLE == 0 or len(names) == 4 * BUNDLE:
+                names = []
+        return found
+
     @property
     def named(self) -> str:
         names = [source.name for source in self.files]
@@ -56,6 +75,34 @@ class Inputs:
     def digest(self) -> str:
         """Of the files' names and contents alone."""
         return digest_of([*self.files, *self.bookings])
+
+
+def sources_of(
+    study: Study, out: Path, files: Mapping[str, Path]
+) -> tuple[list[Source], list[Source]]:
+    """These files and the bookings, with their digests. Of a long list, only those that were
+    written since the last look are read."""
+    place, kept, now = out / study.name / ".digests" / "files.json", {}, {}
+    with suppress(InputError, TypeError, ValueError):
+        kept = {key: digest for key, digest in read_json(place)}  # noqa: C416
+
+    def source(name: str, path: Path) -> Source:
+        try:
+            size, modified, changed = stamp(path)
+        except OSError:
+            return Source.of(path, name)
+        key = f"{size} {modified} {changed} {str(path)!a}"
+        found = Source(name, path, kept[key]) if key in kept else Source.of(path, name)
+        if time.time_ns() - changed > 2e9:  # within a clock's tick, it could change unnoticed
+            now[key] = found.sha256
+        return found
+
+    logs, booked = (
+        [source(*pair) for pair in listed.items()] for listed in (files, booking_files(study, out))
+    )
+    if len(now) > 20 and now != kept:
+        write_json(place, list(now.items()), indent=None)
+    return logs, booked
 
 
 def digest_of(sources: Sequence[Source]) -> str:

@@ -1,8 +1,10 @@
 """From files to one table of offers, with every input row either in it or set aside."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
+
+import pyarrow.parquet as pq
 
 from ssldcm_pipeline.choices.outside import is_implied
 from ssldcm_pipeline.errors import InputError
@@ -86,10 +88,19 @@ def stage_file(
 
 
 def _findings(db: Connection, staged: Path, column: str) -> list[tuple[str, int, int]]:
+    with staged.open("rb") as file:
+        cells = pq.ParquetFile(file).read([column], use_threads=False)[0]
+    if cells.null_count == len(cells):
+        return []
     return db.sql(
         f"""SELECT {column}, count(*), min(_line) AS line FROM {parquet(staged)}
         WHERE {column} IS NOT NULL AND _set_aside IS NULL GROUP BY ALL ORDER BY line LIMIT 10"""
     ).fetchall()
+
+
+def facts(converted: Converted, remarks: list[str]) -> dict[str, Any]:
+    found = {name: getattr(converted, name) for name in ("rows", "problems", "kinds", "names")}
+    return found | {"error": None, "notes": converted.notes + remarks}
 
 
 def ingest(layout: Layout, study: Study, source: Source, folder: Path) -> dict[str, Any]:
@@ -101,12 +112,11 @@ def ingest(layout: Layout, study: Study, source: Source, folder: Path) -> dict[s
         rows.unlink(missing_ok=True)
         info: dict[str, Any] = {"rows": 0, "error": str(error), "notes": [], "problems": {}}
     else:
-        info = {"rows": converted.rows, "error": None, "notes": converted.notes + remarks}
-        info |= {"problems": converted.problems, "kinds": converted.kinds, "names": converted.names}
+        info = facts(converted, remarks)
         with connect() as db:
             db.execute(f"CREATE VIEW staged AS FROM {parquet(rows)}")
             write_parquet(db, query("requests"), requests)
-            if records(db, f"FROM {parquet(requests)} WHERE repeats LIMIT 1"):
+            if pq.ParquetFile(requests).read(["repeats"])[0].to_numpy().any():
                 write_parquet(db, query("repeats"), folder / "marked.parquet")
                 (folder / "marked.parquet").replace(rows)
                 write_parquet(db, query("requests"), requests)
@@ -115,24 +125,32 @@ def ingest(layout: Layout, study: Study, source: Source, folder: Path) -> dict[s
     return info
 
 
-def combine(study: Study, ingested: Mapping[str, Entry], folder: Path) -> dict[str, Any]:
-    """Fill `folder` with `offers.parquet` and `set_aside.parquet`, and account for the rows."""
-    errors = [entry.info["error"] for entry in ingested.values() if entry.info["error"]]
-    sound = {name: entry for name, entry in ingested.items() if not entry.info["error"]}
+def bundle(ingested: Mapping[str, Entry], folder: Path) -> dict[str, Any]:
+    """Fill `folder` with several files' rows and requests, and return what is known of each."""
+    if sound := [entry.path for entry in ingested.values() if not entry.info["error"]]:
+        with connect() as db:
+            for table in ("rows.parquet", "requests.parquet"):
+                write_parquet(db, f"FROM {parquet(*(p / table for p in sound))}", folder / table)
+    return {name: entry.info for name, entry in ingested.items()}
+
+
+def combine(
+    study: Study, ingested: Mapping[str, dict[str, Any]], parts: Sequence[Path], folder: Path
+) -> dict[str, Any]:
+    """Fill `folder` with `offers.parquet` and `set_aside.parquet`, and account for the rows.
+
+    `ingested` has the facts about each file, and `parts` are the folders of files or bundles.
+    """
+    errors = [file["error"] for file in ingested.values() if file["error"]]
+    sound = [file for file in ingested.values() if not file["error"]]
     if errors and not (sound and study.skip_broken_files):
         raise InputError("\n".join(errors[:10]))
     offers, set_aside = folder / "offers.parquet", folder / "set_aside.parquet"
+    parts = [part for part in parts if (part / "rows.parquet").exists()]
     with connect() as db:
-        parts = (
-            f"SELECT *, {literal(name)} AS _file FROM {parquet(entry.path / 'requests.parquet')}"
-            for name, entry in sound.items()
-        )
-        db.execute("CREATE TABLE requests AS " + next(parts))
-        for part in parts:
-            db.execute(f"INSERT INTO requests {part}")
+        for view, table in (("requests", "requests.parquet"), ("staged", "rows.parquet")):
+            db.execute(f"CREATE VIEW {view} AS FROM {parquet(*(part / table for part in parts))}")
         db.execute(f"CREATE TABLE deliveries AS {query('deliveries')}")
-        staged = parquet(*(entry.path / "rows.parquet" for entry in sound.values()))
-        db.execute(f"CREATE VIEW staged AS FROM {staged}")
         write_parquet(db, query("offers"), offers)
         write_parquet(db, query("set_aside"), set_aside)
         db.execute(f"CREATE VIEW offers AS FROM {parquet(offers)}")
@@ -153,12 +171,12 @@ def combine(study: Study, ingested: Mapping[str, Entry], folder: Path) -> dict[s
     if not used:
         raise InputError(" ".join(["No request is usable.", *refusals[:5], "Correct the files."]))
     files = [
-        {"file": name, "rows": e.info["rows"], "used": used.get(name, 0), "error": e.info["error"]}
+        {"file": name, "rows": e["rows"], "used": used.get(name, 0), "error": e["error"]}
         for name, e in ingested.items()
     ]
     notes = [f"Set aside as broken: {error}" for error in errors] + refusals + info.pop("notes")
-    notes += [note for entry in sound.values() for note in entry.info["notes"]]
-    problems = {c: text for entry in sound.values() for c, text in entry.info["problems"].items()}
+    notes += [note for file in sound for note in file["notes"]]
+    problems = {c: text for file in sound for c, text in file["problems"].items()}
     return info | {"files": files, "set_aside": reasons, "notes": notes, "problems": problems}
 
 

@@ -3,7 +3,6 @@
 import shutil
 import time
 from collections.abc import Mapping
-from contextlib import ExitStack
 from pathlib import Path
 
 import duckdb
@@ -11,7 +10,8 @@ from filelock import FileLock
 
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.storage.database import OFFLINE, identifier, parquet
-from ssldcm_pipeline.storage.writing import UNFINISHED, flush, read_json, replacing, write_json
+from ssldcm_pipeline.storage.swapping import copy_all, replace_together
+from ssldcm_pipeline.storage.writing import UNFINISHED, read_json, replacing, write_json
 from ssldcm_pipeline.studies.results.manifest import read_manifest
 
 SYNTHETIC = "SYNTHETIC.txt"
@@ -34,7 +34,6 @@ def overtaken(folder: Path, started: int, key: str) -> bool:
 
 
 def install(files: Mapping[str, Path], folder: Path, started: int, key: str) -> None:
-    """The files change in the order given, so the manifest comes last."""
     earlier = earlier_studies(folder, key)
     number = int(earlier[-1].name) + 1 if earlier else 1
     for target in (folder / "history" / f"{number:04}", folder):
@@ -44,20 +43,14 @@ def install(files: Mapping[str, Path], folder: Path, started: int, key: str) -> 
 
 
 def _install(files: Mapping[str, Path], folder: Path) -> None:
-    """Every draft is on disk before the first rename, so a full disk changes nothing."""
     if folder.parent.name == "history" and not folder.exists():  # an entry appears whole
-        _install(files, draft := folder.with_name(f"{UNFINISHED}history") / "entry")
+        draft = folder.with_name(f"{UNFINISHED}history")
+        shutil.rmtree(draft, ignore_errors=True)
+        copy_all(files, draft)
         draft.rename(folder)
-        return draft.parent.rmdir()
-    for stale in folder.glob(f"{UNFINISHED}*"):
-        stale.unlink()
-    before = (read_manifest(folder) or {}).get("results", {})
-    with ExitStack() as renames:
-        for name in reversed(list(files)):  # the stack unwinds backwards
-            shutil.copyfile(files[name], draft := renames.enter_context(replacing(folder / name)))
-            flush(draft)
-    for name in {SYNTHETIC, *before} - set(files):
-        (folder / Path(name).name).unlink(missing_ok=True)
+    else:
+        before = [Path(name).name for name in (read_manifest(folder) or {}).get("results", {})]
+        replace_together(files, folder, dropping=[SYNTHETIC, *before])
 
 
 def _write_catalog(out: Path) -> None:

@@ -40,6 +40,8 @@ class Entry:
 @dataclass
 class Store:
     root: Path
+    since: int = field(default_factory=time.time_ns)
+    """What was made after this moment does not count as reused, whichever process made it."""
     opened: dict[str, Entry] = field(default_factory=dict)
 
     def find(self, name: str) -> Entry | None:
@@ -52,10 +54,22 @@ class Store:
             except (OSError, ValueError, KeyError, TypeError):
                 return None
             os.utime(path)
-            self.opened[name] = Entry(path, index["info"])
+            self.opened[name] = Entry(path, index["info"], self.is_older(name))
         return self.opened[name]
 
-    def get(self, name: str, build: Callable[[Path], dict[str, Any]], doing: str) -> Entry:
+    def is_older(self, name: str) -> bool:
+        try:
+            return (self.root / name / _INDEX).stat().st_mtime_ns < self.since
+        except OSError:
+            return False
+
+    def get(
+        self,
+        name: str,
+        build: Callable[[Path], dict[str, Any]],
+        doing: str,
+        task: tuple[str, ...] = (),
+    ) -> Entry:
         """The entry `name`. If need be, `build` fills its folder and returns its `info`."""
         if found := self.find(name):
             return found
@@ -77,7 +91,9 @@ class Store:
                 draft.rename(path)
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
-        log.info("%s: %s (%.1f s)", self.root.parent.name, doing, time.time() - start)
+        seconds = time.time() - start
+        facts = {"task": task, "seconds": seconds}
+        log.info("%s: %s (%.1f s)", self.root.parent.name, doing, seconds, extra=facts)
         self.opened[name] = Entry(path, info, reused=False)
         return self.opened[name]
 
