@@ -1,6 +1,6 @@
 """The one asset factory: a study's steps as its lineage graph."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import dagster as dg
@@ -17,6 +17,18 @@ from ssldcm_pipeline.studies.steps import OFFERS
 
 def file_partitions(study: Study) -> dg.DynamicPartitionsDefinition:
     return dg.DynamicPartitionsDefinition(name=f"{study.name}_files")
+
+
+def key_for(names: Sequence[str]) -> str:
+    """One partition for a run of files."""
+    return f"{names[0]} … {names[-1]}"
+
+
+def files_of(key: str, names: Collection[str]) -> list[str]:
+    if key in names:
+        return [key]
+    first, _, last = key.partition(" … ")
+    return [name for name in names if first <= name <= last] if last else []
 
 
 def study_assets(study: Study) -> list[dg.AssetsDefinition]:
@@ -61,8 +73,11 @@ def _partitioned(study: Study, step: Step) -> dg.AssetsDefinition:
         """A run can cover several partitions, and each keeps its own metadata."""
         with running(context, study) as run:
             for key in context.partition_keys:
-                if key in run.inputs.by_name or not by_file:
-                    shown = metadata.of(step, run.get(step.name, key))
+                parts = files_of(key, run.inputs.by_name) if by_file else [key]
+                if entries := {part: run.get(step.name, part) for part in parts}:
+                    shown = (
+                        metadata.of(step, entries[key]) if key in parts else metadata.files(entries)
+                    )
                     context.add_asset_metadata(shown, partition_key=key)
 
     return partitioned

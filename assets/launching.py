@@ -5,13 +5,16 @@ from typing import Any
 
 import dagster as dg
 
-from ssldcm_pipeline.assets.graph import file_partitions
+from ssldcm_pipeline.assets.graph import file_partitions, files_of, key_for
 from ssldcm_pipeline.assets.settings import resource_key
 from ssldcm_pipeline.studies.run import Run
 from ssldcm_pipeline.studies.settings import Study
 
 FEW = 4
 """More new files than this share one run, since starting a run takes longer than most files."""
+MANY = 24
+"""More than this share one partition too, since Dagster takes longer to record a small file than
+we take to read it."""
 
 
 def job_names(study: Study) -> tuple[str, str]:
@@ -25,13 +28,17 @@ def requests(run: Run, instance: dg.DagsterInstance, config: dict[str, Any]) -> 
     """
     study, names = run.study, [source.name for source in run.inputs.files]
     partitions = str(file_partitions(study).name)
-    known = set(instance.get_dynamic_partitions(partitions))
-    new = [name for name in names if name not in known or not run.is_kept("files", name)]
+    known = instance.get_dynamic_partitions(partitions)
+    covered = {key: files_of(key, run.inputs.by_name) for key in known}
+    listed = set[str]().union(*covered.values())
+    new = [name for name in names if name not in listed or not run.is_kept("files", name)]
+    new = new if len(new) <= MANY else [key_for(new)]
     # A run covers a range of partitions, so those to ingest together must be the last.
-    for name in (known - set(names)) | (known & set(new) if len(new) > FEW else set()):
-        instance.delete_dynamic_partition(partitions, name)
+    for key in known:
+        if not covered[key] or (len(new) > FEW and key in new):
+            instance.delete_dynamic_partition(partitions, key)
     instance.add_dynamic_partitions(partitions, new)
-    spans = [[name] for name in new] if len(new) <= FEW else [new]
+    spans = [[key] for key in new] if len(new) <= FEW else [new]
     ingest, whole = job_names(study)
     by_percent = any(s.partitions and s.partitions.by == "percent" for s in run.steps.values())
     percents = [str(percent) for percent in study.label_percents if by_percent]

@@ -28,6 +28,15 @@ def table(frame: pd.DataFrame) -> dg.TableMetadataValue:
     return dg.MetadataValue.table(rows, dg.TableSchema([dg.TableColumn(name) for name in frame]))
 
 
+def files(entries: dict[str, Entry]) -> dict[str, Any]:
+    """Of a partition that holds several, with the broken ones first."""
+    listed = pd.DataFrame(
+        {"file": name, "rows": entry.info["rows"], "error": entry.info["error"]}
+        for name, entry in entries.items()
+    ).sort_values("error", kind="stable")
+    return {"dagster/row_count": int(listed["rows"].sum()), "files": table(listed)}
+
+
 def offers(entry: Entry) -> dict[str, Any]:
     return plain(entry) | {
         "dagster/column_schema": dg.TableSchema.from_name_type_dict(entry.info["schema"]),

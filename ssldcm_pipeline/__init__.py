@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from ssldcm_pipeline.choices.data import ChoiceData
     from ssldcm_pipeline.display import progress
     from ssldcm_pipeline.errors import InputError, ModelWarning
-    from ssldcm_pipeline.estimators.auto import Auto
+    from ssldcm_pipeline.estimators.auto.estimator import Auto
     from ssldcm_pipeline.estimators.bookings.estimator import BookingsLogit
     from ssldcm_pipeline.estimators.latent_class import LatentClass
     from ssldcm_pipeline.estimators.logit import Logit
@@ -33,7 +33,7 @@ if (Path(__file__).parent / "sql").is_file():
 
 # Each name loads on first use, so that `ssldcm --help` need not wait for pandas and Numba.
 _MODULES = {
-    "Auto": "estimators.auto",
+    "Auto": "estimators.auto.estimator",
     "BookingsLogit": "estimators.bookings.estimator",
     "ChoiceData": "choices.data",
     "ClusterLabel": "estimators.paper.cluster_label",

@@ -40,7 +40,8 @@ def require(condition: object, message: str) -> None:
 
 
 def one_of(name: str, value: object, allowed: Sequence[str]) -> None:
-    require(value in allowed, f'{name} cannot be "{value}". {nearest(str(value), allowed)}')
+    if value not in allowed:
+        raise InputError(f'{name} cannot be "{value}". {nearest(str(value), allowed)}')
 
 
 def at_least(name: str, value: Any, least: int) -> None:

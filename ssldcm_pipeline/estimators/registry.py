@@ -6,8 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
-from ssldcm_pipeline.estimators.auto import Auto
-from ssldcm_pipeline.estimators.averaged import Averaged
+from ssldcm_pipeline.estimators.auto.averaged import Averaged
+from ssldcm_pipeline.estimators.auto.estimator import Auto
 from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.bookings.estimator import BookingsLogit
 from ssldcm_pipeline.estimators.latent_class import LatentClass

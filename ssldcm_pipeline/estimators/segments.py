@@ -56,12 +56,13 @@ def can_split(points: np.ndarray, count: int) -> bool:
 
 def k_means(points: np.ndarray, start: int | np.ndarray, seed: int = 0) -> np.ndarray | None:
     """Each point's cluster by Lloyd's algorithm, from given centroids or a number of them."""
+    from sklearn import config_context
     from sklearn.cluster import KMeans
 
     count, init = (start, "k-means++") if isinstance(start, int) else (len(start), start)
     if not can_split(points, count):
         return None
-    with one_thread():
+    with one_thread(), config_context(assume_finite=True, skip_parameter_validation=True):
         found = KMeans(count, init=init, n_init=1, algorithm="lloyd", random_state=seed).fit(points)
     return found.labels_.astype(np.int16)
 

@@ -3,8 +3,10 @@
 A block's matrix `x` is terms by rows, and request i owns rows `offsets[i]:offsets[i + 1]`. The
 kernels release the GIL and add up in a fixed order, so threads never change a result. Indices are
 unsigned because Numba's check for negative ones stops loops from being vectorised.
+Whatever a step writes rows to must have `WIDTH` more places than it needs.
 
-Numba's cache watches only a kernel's own file: after editing this one, delete `__pycache__`.
+Numba's cache watches only a kernel's own file: after editing this one or lanes.py, delete
+`__pycache__`.
 """
 
 import math
@@ -12,9 +14,21 @@ import sys
 from typing import Any
 
 import numpy as np
-from numba import njit
+from numba import njit, uint64
 from numba.core import event
 from numpy.typing import NDArray
+
+from ssldcm_pipeline.logit.lanes import (
+    WIDTH,
+    exceeds,
+    exp,
+    first,
+    greatest,
+    load,
+    same,
+    store,
+    total,
+)
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer]
@@ -48,35 +62,32 @@ event.register("numba:compile", _Announcer())
 
 @step
 def utilities(x: Floats, start: int, size: int, coef: Floats, out: Floats) -> None:
-    """Four terms at a time, since reading and writing `out` costs more than the arithmetic."""
-    for j in range(size):
-        out[j] = 0.0
-    fours = x.shape[0] // 4 * 4
-    for t in range(0, fours, 4):
-        a, b, c, d = coef[t], coef[t + 1], coef[t + 2], coef[t + 3]
-        for j in range(size):
-            row = start + j
-            out[j] += a * x[t, row] + b * x[t + 1, row] + c * x[t + 2, row] + d * x[t + 3, row]
-    for t in range(fours, x.shape[0]):
-        weight = coef[t]
-        for j in range(size):
-            out[j] += weight * x[t, start + j]
+    rows, terms = np.int64(size), x.shape[0]
+    for j in range(0, rows, WIDTH):
+        even = odd = same(0.0)  # two sums, so that one need not wait for the other
+        at = np.int64(start) + j
+        for t in range(0, terms - 1, 2):
+            even += coef[uint64(t)] * load(x, at + t * x.shape[1], rows - j)
+            odd += coef[uint64(t + 1)] * load(x, at + (t + 1) * x.shape[1], rows - j)
+        if terms % 2:
+            even += coef[terms - 1] * load(x, at + (terms - 1) * x.shape[1], rows - j)
+        store(out, j, even + odd)
 
 
 @step
 def softmax(utility: Floats, size: int, out: Floats) -> float:
     """Write the probabilities to `out`, and return the log of the sum of exp(utility)."""
-    top = utility[0]
-    for j in range(size):
-        top = max(top, utility[j])
-    total = 0.0
-    for j in range(size):
-        out[j] = math.exp(utility[j] - top)
-        total += out[j]
-    inverse = 1.0 / total
-    for j in range(size):
-        out[j] *= inverse
-    return top + math.log(total)
+    rows, top, sums = np.int64(size), utility[0], same(0.0)
+    for j in range(0, rows, WIDTH):
+        top = max(top, greatest(first(rows - j, load(utility, j, rows - j), top)))
+    for j in range(0, rows, WIDTH):
+        own = first(rows - j, exp(load(utility, j, rows - j) - top), 0.0)
+        store(out, j, own)
+        sums += own
+    inverse = 1.0 / total(sums)
+    for j in range(0, rows, WIDTH):
+        store(out, j, load(out, j, rows - j) * inverse)
+    return top + math.log(total(sums))
 
 
 @step
@@ -84,45 +95,77 @@ def deviations(
     x: Floats, start: int, size: int, share: Floats, z: Floats, at: int, mean: Floats
 ) -> None:
     """Each term's mean under `share`, and the rows' deviations: exactly 0 for a constant term."""
+    rows = np.int64(size)
     for t in range(x.shape[0]):
-        origin = x[t, start]
-        shift = 0.0
-        for j in range(size):
-            shift += share[j] * (x[t, start + j] - origin)
-        centre = origin + shift
-        mean[t] = centre
-        for j in range(size):
-            z[t, at + j] = x[t, start + j] - centre
+        origin, shift, source = x[t, start], same(0.0), t * x.shape[1] + np.int64(start)
+        for j in range(0, rows, WIDTH):
+            shift += load(share, j, rows - j) * (load(x, source + j, rows - j) - origin)
+        mean[t] = centre = origin + total(shift)
+        target = t * z.shape[1] + np.int64(at)
+        for j in range(0, rows, WIDTH):
+            store(z, target + j, load(x, source + j, rows - j) - centre)
 
 
 @step
-def best_first(value: Floats, size: int, order: Ints) -> None:
+def best_first(value: Floats, size: int, order: Ints, places: Floats) -> None:
     """Sort by counting: free of branches, it beats a comparison sort on sets of a few hundred."""
+    rows = np.int64(size)
+    for j in range(0, rows, WIDTH):
+        own, ahead = load(value, j, rows - j), same(0.0)
+        for other in range(size):
+            ahead += exceeds(value[other], own)
+        store(places, j, ahead)
     for j in range(size):
         order[j] = -1
     for j in range(size):
-        place, own = 0, value[j]
-        for other in range(size):
-            place += value[other] > own
+        place = uint64(places[j])
         while order[place] >= 0:
-            place += 1
+            place += uint64(1)
         order[place] = j
 
 
 @step
 def add_products(z: Floats, w: Floats, rows: int, out: Floats) -> None:
     """Add the lower triangle of the sum of w z z', in 3 by 3 blocks that stay in registers."""
+    count, wide = np.int64(rows), z.shape[1]
     for a in range(0, z.shape[0], 3):
         for b in range(0, a + 1, 3):
-            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = 0.0
-            for j in range(rows):
-                a0, a1, a2 = w[j] * z[a, j], w[j] * z[a + 1, j], w[j] * z[a + 2, j]
-                b0, b1, b2 = z[b, j], z[b + 1, j], z[b + 2, j]
+            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = same(0.0)
+            for j in range(0, count, WIDTH):
+                n, p, q = count - j, a * wide + j, b * wide + j
+                weight = load(w, j, n)
+                a0, b0 = weight * load(z, p, n), load(z, q, n)
+                a1, b1 = weight * load(z, p + wide, n), load(z, q + wide, n)
+                a2, b2 = weight * load(z, p + 2 * wide, n), load(z, q + 2 * wide, n)
                 s00, s01, s02 = s00 + a0 * b0, s01 + a0 * b1, s02 + a0 * b2
                 s10, s11, s12 = s10 + a1 * b0, s11 + a1 * b1, s12 + a1 * b2
                 s20, s21, s22 = s20 + a2 * b0, s21 + a2 * b1, s22 + a2 * b2
-            for cell, value in enumerate((s00, s01, s02, s10, s11, s12, s20, s21, s22)):
-                out[a + cell // 3, b + cell % 3] += value
+            for row, sums in enumerate(((s00, s01, s02), (s10, s11, s12), (s20, s21, s22))):
+                for column in range(3):
+                    out[a + row, b + column] += total(sums[column])
+
+
+@kernel
+def solve_definite(matrix: Floats, diagonal: Floats, right: Floats) -> Floats:
+    """By Cholesky, with `diagonal` added to `matrix`. Empty unless that is safely definite."""
+    size, found = len(right), right.copy()
+    lower = np.empty((size, size))
+    for i in range(size):
+        for j in range(i + 1):
+            rest = matrix[i, j] + (diagonal[i] if i == j else 0.0)
+            for k in range(j):
+                rest -= lower[i, k] * lower[j, k]
+            if i == j and not 1e-7 * (abs(matrix[i, i]) + diagonal[i]) + 1e-9 < rest < np.inf:
+                return np.empty(0)
+            lower[i, j] = math.sqrt(rest) if i == j else rest / lower[j, j]
+        for k in range(i):
+            found[i] -= lower[i, k] * found[k]
+        found[i] /= lower[i, i]
+    for i in range(size - 1, -1, -1):
+        found[i] /= lower[i, i]
+        for k in range(i):
+            found[k] -= lower[i, k] * found[i]
+    return found
 
 
 @step

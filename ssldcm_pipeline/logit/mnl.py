@@ -34,6 +34,7 @@ from ssldcm_pipeline.logit.kernels import (
     utilities,
     widest,
 )
+from ssldcm_pipeline.logit.lanes import WIDTH, compact, exp, load, same, store, total
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,9 @@ def _moments(x: Floats, start: int, size: int, at: int, work: _Work) -> float:
     """Write the rows' probabilities and deviations, and return the inclusive value."""
     inclusive = softmax(work.utility, size, work.share)
     deviations(x, start, size, work.share, work.z, at, work.mean)
-    for j in range(size):
-        work.w[at + j] = work.share[j]
+    for j in range(0, np.int64(size), WIDTH):
+        left = np.int64(size) - j
+        store(work.w, np.int64(at) + j, load(work.share, j, left))
     return inclusive
 
 
@@ -105,15 +107,15 @@ def _choice(x: Floats, start: int, size: int, at: int, work: _Work) -> float:
 @step
 def _soft_label(x: Floats, start: int, size: int, at: int, work: _Work) -> float:
     """The choice is spread over the rows as `work.target`."""
-    inclusive, log_likelihood = _moments(x, start, size, at, work), 0.0
-    for j in range(size):
-        log_likelihood += work.target[j] * (work.utility[j] - inclusive)
+    inclusive, rows, value = _moments(x, start, size, at, work), np.int64(size), same(0.0)
+    for j in range(0, rows, WIDTH):
+        value += load(work.target, j, rows - j) * (load(work.utility, j, rows - j) - inclusive)
     for t in range(x.shape[0]):
-        pull = 0.0
-        for j in range(size):
-            pull += work.target[j] * work.z[t, at + j]
-        work.score[t] = pull
-    return log_likelihood
+        pull, source = same(0.0), t * work.z.shape[1] + np.int64(at)
+        for j in range(0, rows, WIDTH):
+            pull += load(work.target, j, rows - j) * load(work.z, source + j, rows - j)
+        work.score[t] = total(pull)
+    return total(value)
 
 
 @step
@@ -140,44 +142,49 @@ def _ranking(x: Floats, start: int, size: int, depth: int, at: int, work: _Work)
     stages add up to one weighted outer product per row.
     """
     utility, order, z, w = work.utility, work.order, work.z, work.w
-    rest, mean, score, terms = work.share, work.mean, work.score, x.shape[0]
+    share, rest, pull, terms = work.other, work.share, work.target, x.shape[0]
     last = size - uint64(1)
-    row = uint64(order[last])
-    for t in range(terms):
-        mean[t] = x[t, start + row]
-        z[t, at + last] = 0.0
-        score[t] = 0.0
-    w[at + last] = 0.0
-    top, total, product, log_likelihood = utility[row], 1.0, 1.0, 0.0
+    top = worst = utility[order[last]]
+    for back in range(last):  # each row against the best below it, so that nothing overflows
+        stage = last - uint64(1) - back
+        own = utility[uint64(order[stage])]
+        share[stage], top = -abs(own - top), max(top, own)
+    for j in range(0, np.int64(last), WIDTH):
+        store(share, j, exp(load(share, j, np.int64(last) - j)))
+    top, summed, product, log_likelihood = worst, 1.0, 1.0, 0.0
     for back in range(last):
         stage = last - uint64(1) - back
-        row = uint64(order[stage])
-        if utility[row] > top:
-            total *= math.exp(top - utility[row])
-            top, own = utility[row], 1.0
-        else:
-            own = math.exp(utility[row] - top)
-        inverse = 1.0 / (total + own)
-        share, rest[stage] = own * inverse, total * inverse
-        total += own
-        w[at + stage] = share * rest[stage]
-        pull = 0.0
+        own = utility[uint64(order[stage])]
+        joining, below = (1.0, summed * share[stage]) if own > top else (share[stage], summed)
+        top, summed = max(top, own), joining + below
+        inverse = 1.0 / summed
+        share[stage], rest[stage] = joining * inverse, below * inverse
+        pull[stage] = 0.0
         if stage < depth:
-            pull = rest[stage]
-            log_likelihood += utility[row] - top
-            product *= total
+            pull[stage] = rest[stage]
+            log_likelihood += own - top
+            product *= summed
             if product > 1e200:
                 log_likelihood -= math.log(product)
                 product = 1.0
-        for t in range(terms):
-            deviation = x[t, start + row] - mean[t]
-            z[t, at + stage] = deviation
-            mean[t] += share * deviation
-            score[t] += pull * deviation
-    reach = 0.0
+    for t in range(0, terms, 3):  # three at a time, so that their sums overlap
+        a, b, c = uint64(t), uint64(min(t + 1, terms - 1)), uint64(min(t + 2, terms - 1))
+        row = start + uint64(order[last])
+        mean_a, mean_b, mean_c = x[a, row], x[b, row], x[c, row]
+        score_a = score_b = score_c = 0.0
+        z[a, at + last] = z[b, at + last] = z[c, at + last] = 0.0
+        for back in range(last):
+            stage = last - uint64(1) - back
+            row, p, q = start + uint64(order[stage]), share[stage], pull[stage]
+            da, db, dc = x[a, row] - mean_a, x[b, row] - mean_b, x[c, row] - mean_c
+            z[a, at + stage], z[b, at + stage], z[c, at + stage] = da, db, dc
+            mean_a, mean_b, mean_c = mean_a + p * da, mean_b + p * db, mean_c + p * dc
+            score_a, score_b, score_c = score_a + q * da, score_b + q * db, score_c + q * dc
+        work.score[a], work.score[b], work.score[c] = score_a, score_b, score_c
+    reach = w[at + last] = 0.0
     for place in range(last):
         reach += 1.0 if place < depth else 0.0
-        w[at + place] *= reach
+        w[at + place] = share[place] * rest[place] * reach
         reach *= rest[place]
     return log_likelihood - math.log(product)
 
@@ -198,7 +205,7 @@ def _teach(x: Floats, start: int, size: int, teacher: Floats, depth: int, work: 
     """Write a pseudo-label: the `depth` best rows, or for a depth of 0 the probabilities."""
     utilities(x, start, size, teacher, work.other)
     if depth > 1:
-        best_first(work.other, size, work.order)
+        best_first(work.other, size, work.order, work.target)
     elif depth == 1:
         work.order[0] = 0
         for j in range(size):
@@ -210,7 +217,11 @@ def _teach(x: Floats, start: int, size: int, teacher: Floats, depth: int, work: 
 
 @kernel
 def _work(terms: int, size: int) -> _Work:
-    rows, means, columns = np.zeros((4, size)), np.zeros((2, terms)), TILE_ROWS + 2 * size
+    rows, means, columns = (
+        np.zeros((4, size + WIDTH)),
+        np.zeros((2, terms)),
+        TILE_ROWS + 2 * size + WIDTH,
+    )
     z, w = np.zeros(((terms + 2) // 3 * 3, columns)), np.zeros(columns)
     order = np.zeros(size, np.int64)
     return _Work(rows[0], rows[1], rows[2], rows[3], order, means[0], means[1], z, w)
@@ -234,10 +245,11 @@ def _accumulate(
     with_curvature: bool,
     each: Floats,
 ) -> tuple[float, Floats, Floats]:
+    compact()
     terms = x.shape[0]
     work = _work(terms, widest(offsets, requests))
     information, gradient = np.zeros((len(work.z), len(work.z))), np.zeros(terms)
-    total, at = 0.0, uint64(0)
+    summed, at = 0.0, uint64(0)
     for i in range(len(requests)):
         start = uint64(offsets[requests[i]])
         size = uint64(offsets[requests[i] + 1]) - start
@@ -268,7 +280,7 @@ def _accumulate(
         else:
             value = _unlabeled(x, start, size, at, work)
 
-        total += weights[i] * value
+        summed += weights[i] * value
         for t in range(terms):
             gradient[t] += weights[i] * work.score[t]
         if len(each):
@@ -282,21 +294,22 @@ def _accumulate(
             if at >= TILE_ROWS or i == len(requests) - 1:
                 add_products(work.z, work.w, at, information)
                 at = uint64(0)
-    return total, gradient, information
+    return summed, gradient, information
 
 
 @kernel
 def _predict(
     x: Floats, offsets: Ints, requests: Ints, coef: Floats, rows: int
 ) -> tuple[Floats, Floats]:
-    utility, probability = np.zeros(rows), np.zeros(rows)
+    compact()
+    utility, probability = np.zeros(rows + WIDTH), np.zeros(rows + WIDTH)
     at = 0
     for request in requests:
         size = offsets[request + 1] - offsets[request]
         utilities(x, uint64(offsets[request]), uint64(size), coef, utility[at:])
         softmax(utility[at:], uint64(size), probability[at:])
         at += size
-    return utility, probability
+    return utility[:rows], probability[:rows]
 
 
 @kernel

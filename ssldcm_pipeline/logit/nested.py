@@ -31,12 +31,12 @@ from ssldcm_pipeline.logit.kernels import (
     Floats,
     Ints,
     add_products,
-    exp_below_zero,
     kernel,
     step,
     utilities,
     widest,
 )
+from ssldcm_pipeline.logit.lanes import WIDTH, compact, exp, load, store
 
 NONE = -1
 """No membership, no parent but the root, or a λ that is fixed at 1."""
@@ -205,7 +205,7 @@ def _room(net: _Net, layers: int, size: int, parameters: int) -> tuple[_Nodes, _
         m[2],
     )
     a, i, columns = (
-        np.zeros((5, count)),
+        np.zeros((5, count + WIDTH)),
         np.zeros((3, count), np.int64),
         TILE_ROWS + 2 * count + most,
     )
@@ -261,8 +261,8 @@ def _probabilities(count: int, known: int, net: _Net, nodes: _Nodes, leaves: _Le
         nodes.top[n] = max(nodes.top[n], leaves.log_q[e])
     for e in range(count):
         leaves.q[e] = leaves.log_q[e] - nodes.top[uint64(leaves.up[e])]
-    for e in range(count):
-        leaves.q[e] = exp_below_zero(leaves.q[e])
+    for e in range(0, count, WIDTH):
+        store(leaves.q, e, exp(load(leaves.q, e, count - e)))
     for e in range(count):
         nodes.total[uint64(leaves.up[e])] += leaves.q[e]
     for n in range(known):
@@ -299,21 +299,16 @@ def _slopes(
         for t in range(size):
             slope[n, t] = nodes.path[n, t] = 0.0
     for e in range(count):
-        n, q, row, column = (
-            uint64(leaves.up[e]),
-            leaves.q[e],
-            start + uint64(leaves.row[e]),
-            at + uint64(e),
-        )
+        n, q, row = uint64(leaves.up[e]), leaves.q[e], start + uint64(leaves.row[e])
         nodes.entropy[n] -= q * leaves.log_q[e]
-        for t in range(terms):
-            z[t, column] = x[t, row]
+        for t in range(uint64(terms)):
             slope[n, t] += q * x[t, row]
         for t in range(terms, size):
-            z[t, column] = (
-                0.0 if leaves.member[e] == NONE else net.share_slope[leaves.member[e], t - terms]
+            member = leaves.member[e]
+            z[t, at + uint64(e)] = own = (
+                0.0 if member == NONE else net.share_slope[member, t - terms]
             )
-            slope[n, t] += q * z[t, column]
+            slope[n, t] += q * own
     for n in range(known - 1, 0, -1):
         up, q = nodes.up[n], math.exp(nodes.log_q[n])
         if nodes.which[n] != NONE:
@@ -331,8 +326,10 @@ def _slopes(
             nodes.path[n, t] = nodes.path[up, t] + nodes.d[n, t]
     for e in range(count):
         n, column = uint64(leaves.up[e]), at + uint64(e)
-        inverse = 1.0 / nodes.lam[n]
-        for t in range(size):
+        inverse, row = 1.0 / nodes.lam[n], start + uint64(leaves.row[e])
+        for t in range(uint64(terms)):
+            z[t, column] = (x[t, row] - slope[n, t]) * inverse
+        for t in range(terms, size):
             z[t, column] = (z[t, column] - slope[n, t]) * inverse
         if nodes.which[n] != NONE:
             z[terms + nodes.which[n], column] -= leaves.log_q[e]
@@ -457,6 +454,7 @@ def _accumulate(
     with_curvature: bool,
     each: Floats,
 ) -> tuple[float, Floats, Floats, Floats, Floats]:
+    compact()
     size = len(parameters)
     nodes, leaves = _room(net, len(codes), widest(offsets, requests), size)
     lower, cross = np.zeros((len(leaves.z), len(leaves.z))), np.zeros((size, size))

@@ -1,18 +1,19 @@
 """Newton's method with a line search, under a ridge that is given or chosen by evidence."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ssldcm_pipeline import display
 from ssldcm_pipeline.logit.design import Evaluation, Objective
-from ssldcm_pipeline.logit.kernels import Floats
+from ssldcm_pipeline.logit.kernels import Floats, solve_definite
 
 MAX_ITERATIONS = 200
 ROUGH = 0.05
 """A tolerance that leaves an estimate a small part of a standard error from the optimum."""
-_HALVINGS = 0.5 ** np.arange(60)
 PENALTIES = 10.0 ** np.linspace(-3, 4, 141)
 """What `"auto"` chooses from. On a grid, rounding in the data cannot move the choice."""
 
@@ -29,7 +30,7 @@ class Ridge:
     reach: float = np.inf
     """The longest standardised step, for a likelihood that is not concave."""
 
-    @property
+    @cached_property
     def weights(self) -> Floats:
         return self.weight * (np.ones(len(self.scale)) if self.free is None else ~self.free)
 
@@ -40,7 +41,7 @@ class Ridge:
         return (coef - self.centre) * self.scale
 
     def curvature(self, information: Floats) -> Floats:
-        return information / np.outer(self.scale, self.scale)
+        return information / self.scale / self.scale[:, None]
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def newton(
         slope = at.gradient / ridge.scale - ridge.weights * ridge.standardised(coef)
         step = _ascent(ridge.curvature(at.curvature), ridge, slope)
         promise = float(slope @ step)
-        if not np.isfinite(promise):
+        if not math.isfinite(promise):
             break
         if promise < tolerance and (ridge.weight > 0 or np.abs(step).max() < 1e-5):
             move = step / ridge.scale
@@ -86,12 +87,14 @@ def newton(
         if flat_steps >= 4:
             return Solution(coef, at, ridge, iteration, False, step)
         noise = 1e-12 * (1 + abs(at.value))
-        for length in (
-            min(at.trusted(step / ridge.scale), ridge.reach / np.abs(step).max()) * _HALVINGS
-        ):
-            trial = coef + length * step / ridge.scale
+        move, cost = step / ridge.scale, ridge.cost(coef)
+        longest = at.trusted(move)
+        if ridge.reach < np.inf:
+            longest = min(longest, ridge.reach / np.abs(step).max())
+        for length in (longest * 0.5**halvings for halvings in range(60)):
+            trial = coef + length * move
             reached = objective(trial)
-            gain = reached.gain_over(at) - ridge.cost(trial) + ridge.cost(coef)
+            gain = reached.gain_over(at) - ridge.cost(trial) + cost
             if gain >= 1e-4 * length * promise - noise:
                 break
         else:
@@ -110,6 +113,8 @@ def _counted(objective: Objective, done: Callable[[], None]) -> Objective:
 
 def _ascent(curvature: Floats, ridge: Ridge, slope: Floats) -> Floats:
     """The Newton step, turned uphill where partial labels make the likelihood convex."""
+    if len(step := solve_definite(curvature, ridge.weights, slope)):
+        return step
     if not np.isfinite(curvature).all():
         return np.full_like(slope, np.nan)
     weight = ridge.weight

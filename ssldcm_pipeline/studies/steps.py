@@ -117,7 +117,8 @@ def _bookings_given(run: Run) -> Any:
 
 FILES = Step(
     "files",
-    "One partition per input file, typed and mapped once. A broken one records its error.",
+    "One partition per input file, or per large delivery: typed and mapped once. A broken one "
+    "records its error.",
     "ingested {}",
     _ingest,
     outside=lambda run, name: [

@@ -121,6 +121,7 @@ def test_the_sensor_follows_new_changed_restored_and_removed_files(watched, tmp_
         context = dg.build_sensor_context(instance=instance, cursor=cursor, definitions=defs)
         result = defs.resolve_sensor_def("own_files_changed").evaluate_tick(context)
         cursor = result.cursor
+        assert len(cursor) == 21  # however many files there are
         return [
             (request.job_name, request.tags.get("dagster/partition"))
             for request in result.run_requests

@@ -11,7 +11,7 @@ from helpers import FORMULA, choices, cli, finish, free_port, offers, own_study,
 import ssldcm_pipeline as dcm
 from benchmarks.synthetic import DEMAND, searches
 from ssldcm_pipeline.choices import table as tables
-from ssldcm_pipeline.logit import newton
+from ssldcm_pipeline.logit import newton, parallel
 
 
 @pytest.fixture(scope="module")
@@ -102,3 +102,12 @@ def test_a_sharded_fit_survives_the_death_of_a_worker(workers, monkeypatch):
     with dcm.cluster(workers.scheduler.address):
         spread = dcm.Logit(FORMULA).fit(data)
     assert killed and [*spread.coef_, *spread.std_errors_] == [*local.coef_, *local.std_errors_]
+
+
+def test_a_tasks_own_error_is_not_a_lost_worker(workers, tmp_path):
+    before = sum(tasks_done(workers))
+    with dcm.cluster(workers.scheduler.address), pytest.raises(FileNotFoundError):
+        parallel.run(
+            lambda _, path: path.stat(), [(frozenset(n), tmp_path / "no" / n) for n in "ab"]
+        )
+    assert sum(tasks_done(workers)) == before + 2

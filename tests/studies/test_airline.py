@@ -205,7 +205,9 @@ def test_the_vendors_own_samples(real_data, tmp_path):
     amadeus = table.query("_request != '2'")
     offers = [offer for response in responses[:2] for offer in response["data"]]
     assert list(amadeus["fare"]) == [
-        float(offer["price"].get("grandTotal", offer["price"]["total"])) for offer in offers
+        float(offer["price"].get("grandTotal", offer["price"]["total"]))
+        / len(offer["travelerPricings"])
+        for offer in offers
     ]
     hours = [
         sum(pd.Timedelta(leg["duration"]).total_seconds() / 3600 for leg in o["itineraries"])

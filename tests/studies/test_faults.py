@@ -1,7 +1,6 @@
 """Kills, full disks, damage and rival runs: the last good results survive each of them."""
 
 import errno
-import json
 import os
 import shutil
 import signal
@@ -10,8 +9,9 @@ from pathlib import Path
 import pytest
 from helpers import cli, finish, offers, spawn, start, write_study
 
-from ssldcm_pipeline.storage import writing
-from ssldcm_pipeline.studies.results import publishing, store
+from benchmarks import faults
+from ssldcm_pipeline.storage import swapping, writing
+from ssldcm_pipeline.studies.results import store
 
 RESULTS = ["metrics.csv", "coefficients.csv", "model.json"]
 
@@ -44,27 +44,33 @@ def scene(template, tmp_path):
 def test_a_stopped_command_resumes(scene, stop):
     (study, out), before = scene, results(scene[1])
     with spawn(
-        "run", study, "--out", out, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+        "run",
+        study,
+        "--out",
+        out,
+        "-v",
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         next(line for line in process.stdout if "baseline at 20%" in line)
         process.send_signal(stop)
         assert "Traceback" not in process.stdout.read() and process.wait() != 0
     assert results(out) == before
-    again = cli("run", study, "--out", out).output
+    again = cli("run", study, "--out", out, "-v").output
     assert "baseline at 20%" not in again and "wrote the report" in again
 
 
 def test_death_at_every_rename_leaves_whole_files(scene, monkeypatch):
     """Each attempt dies at its first new rename, without cleaning up, so every stage is hit."""
     (study, out), done = scene, set()
-    whole = [*results(out), *results(out.with_name("undisturbed"))]
+    whole = [results(out), results(out.with_name("undisturbed"))]
 
     class Killed(BaseException):
         pass
 
     def dying(rename):
         def wrapped(source, target):
-            if (place := str(target)) not in done and place.startswith(str(out)):
+            place = f"{target} {source.is_symlink()} {results(out) == whole[0]}"
+            if place not in done and place.startswith(str(out)):
                 done.add(place)
                 shutil.copytree(out, out.with_name("as killed"), symlinks=True)
                 raise Killed
@@ -81,12 +87,11 @@ def test_death_at_every_rename_leaves_whole_files(scene, monkeypatch):
         except Killed:
             shutil.rmtree(out)
             os.rename(out.with_name("as killed"), out)
-            assert all(content in whole for content in results(out))
-            assert json.loads((out / "own/manifest.json").read_text())["results"]
+            assert results(out) in whole and faults.published(out.parent)
     assert len(done) > 20 and len(list((out / "own/history").iterdir())) == 2
 
 
-@pytest.mark.parametrize("module", [store, publishing], ids=["computing", "publishing"])
+@pytest.mark.parametrize("module", [store, swapping], ids=["computing", "publishing"])
 def test_a_full_disk(scene, monkeypatch, module):
     (study, out), before = scene, results(scene[1])
 
@@ -120,7 +125,20 @@ def test_damaged_intermediate_tables_are_made_again(scene):
 
 def test_two_runs_on_one_output_folder(scene):
     study, out = scene
-    rivals = [spawn("run", study, "--out", out) for _ in range(2)]
+    rivals = [spawn("run", study, "--out", out, "-v") for _ in range(2)]
     printed = "".join(rival.communicate()[0] for rival in rivals)
     assert [rival.returncode for rival in rivals] == [0, 0], printed
     assert printed.count("em at 40%") == 1
+
+
+def test_kills_at_seeded_moments(tmp_path):
+    scene = faults.Scene(tmp_path)
+    assert {scene.trial(seed) for seed in (2, 3, 8)} - {"finished first"}
+
+
+def test_publishing_where_links_are_not_allowed(scene, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.EPERM, "A required privilege is not held")
+
+    monkeypatch.setattr(Path, "symlink_to", refuse)
+    finish(start(*scene))

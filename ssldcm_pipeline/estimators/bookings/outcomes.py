@@ -50,7 +50,7 @@ class Demand:
                     "missing from the table."
                 )
         demand = cls(matches, log_share, bool(linking), notes)
-        demand = demand._without_repeats(data) if linking else demand
+        demand = demand.without_repeats(data) if linking else demand
         room = others + left * linking
         if demand.matches.counts.sum() > room * (
             1 + 1e-9 + (log_share < 1) * 4 / np.sqrt(weight.sum())
@@ -63,7 +63,7 @@ class Demand:
             )
         return demand
 
-    def _without_repeats(self, data: ChoiceData) -> "Demand":
+    def without_repeats(self, data: ChoiceData) -> "Demand":
         """A reservation system's table has the linked bookings too, and they must count once."""
         counts, cell = self.matches.counts, self.matches.cell[data.table_rows()]
         links = np.bincount(cell, data.chosen() * np.repeat(data.weight, data.sizes), len(counts))

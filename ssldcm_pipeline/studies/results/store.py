@@ -86,7 +86,9 @@ class Store:
                 info = json.loads(json.dumps(build(draft)))
                 index = {"info": info, "checksums": _checksums(draft, info)}
                 (draft / _INDEX).write_text(json.dumps(index))
-                for file in draft.iterdir():
+                # The catalog reads tables unchecked. Whatever else a power cut damages is made
+                # again.
+                for file in () if name.startswith("files-") else draft.iterdir():
                     flush(file)
                 draft.rename(path)
             finally:

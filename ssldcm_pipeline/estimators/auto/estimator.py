@@ -12,7 +12,8 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Control
 from ssldcm_pipeline.choices.loading import Source
 from ssldcm_pipeline.errors import InputError, Unidentified, at_least, require
-from ssldcm_pipeline.estimators.averaged import Averaged
+from ssldcm_pipeline.estimators.auto.averaged import Averaged
+from ssldcm_pipeline.estimators.auto.trial import AHEAD, SUPPORTED, Method, Trial
 from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.bookings.estimator import BookingsLogit, WithBookings
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand
@@ -23,7 +24,6 @@ from ssldcm_pipeline.estimators.logit import Logit
 from ssldcm_pipeline.estimators.mixed import MixedLogit
 from ssldcm_pipeline.estimators.nested import NestedLogit
 from ssldcm_pipeline.estimators.training import validation_folds
-from ssldcm_pipeline.estimators.trial import AHEAD, SUPPORTED, Method, Trial
 from ssldcm_pipeline.logit.cells import deviance
 from ssldcm_pipeline.logit.family import PARTIAL
 from ssldcm_pipeline.models.model import Model

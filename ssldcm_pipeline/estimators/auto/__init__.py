@@ -1,0 +1,1 @@
+"""Auto: the trial of methods, and the member that only it uses."""
