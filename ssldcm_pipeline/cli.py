@@ -1,9 +1,11 @@
 """The command line. Each command imports what it needs, so that `--help` answers at once."""
 
+import gc
 import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +68,7 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="ssldcm")
 def main() -> None:
     """Choice models from search logs in which few searches can be tied to a booking."""
+    gc.set_threshold(50_000, 20, 50)  # loading the libraries would trigger hundreds of collections
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
 
@@ -144,10 +147,16 @@ def run(
         given, percents = list(_studies(**flags)), list(label_percent) or None
         runs = [start(study.changed(label_percents=percents), out) for _, study, _ in given]
         tracker.expect([(r.study.name, *t) for r in runs for t in [*tasks_of(r), ("report",)]])
-        with working_ahead(runs, with_fits=not scheduler):
+        # A study with few, long steps goes first, so that the many short ones fill the gaps.
+        queue = sorted(zip(runs, given, strict=True), key=lambda pair: len(tasks_of(pair[0])))
+        with working_ahead([each for each, _ in queue], with_fits=not scheduler):
             from ssldcm_pipeline.assets.executing import materialize
 
-            for each, (origin, study, changes) in zip(runs, given, strict=True):
+            if runs[0].ahead:  # while the workers start
+                import_module("ssldcm_pipeline.report.page")
+            # The libraries' objects last to the end, so looking through them is a waste.
+            gc.freeze()
+            for each, (origin, study, changes) in queue:
                 materialize(each, scheduler, "INFO" if verbose else "CRITICAL")
                 if study.data:
                     remember(out, study, origin, changes)

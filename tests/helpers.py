@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from click.testing import CliRunner
+from threadpoolctl import threadpool_limits
 
 import ssldcm_pipeline as dcm
 from ssldcm_pipeline.cli import main
@@ -71,11 +72,12 @@ def start(study, out, data=None, **settings):
 
 def finish(run):
     """Every step of a run, without Dagster. Returns the study's folder."""
-    for name, each in run.steps.items():
-        if each.partitions and each.partitions.by == "percent":
-            for percent in run.study.label_percents:
-                run.get(name, str(percent))
-    return step.publish(run).parent
+    with threadpool_limits(1):
+        for name, each in run.steps.items():
+            if each.partitions and each.partitions.by == "percent":
+                for percent in run.study.label_percents:
+                    run.get(name, str(percent))
+        return step.publish(run).parent
 
 
 def table_of(entry, name):

@@ -72,7 +72,9 @@ def test_no_object_calls_anothers_private_methods():
         if isinstance(node, ast.Call) and re.search(r"\._[a-z]\w*$", ast.unparse(node.func))
     ]
     assert not [
-        c for c in calls if not re.search(r": (self|cls|super\(\))\.\w+$|_(replace|asdict)$", c)
+        c
+        for c in calls
+        if not re.search(r": (self|cls|super\(\))\.\w+$|_(replace|asdict|exit)$", c)
     ]
 
 

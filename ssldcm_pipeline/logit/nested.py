@@ -301,7 +301,7 @@ def _slopes(
     for e in range(count):
         n, q, row = uint64(leaves.up[e]), leaves.q[e], start + uint64(leaves.row[e])
         nodes.entropy[n] -= q * leaves.log_q[e]
-        for t in range(uint64(terms)):
+        for t in range(terms):
             slope[n, t] += q * x[t, row]
         for t in range(terms, size):
             member = leaves.member[e]
@@ -327,7 +327,7 @@ def _slopes(
     for e in range(count):
         n, column = uint64(leaves.up[e]), at + uint64(e)
         inverse, row = 1.0 / nodes.lam[n], start + uint64(leaves.row[e])
-        for t in range(uint64(terms)):
+        for t in range(terms):
             z[t, column] = (x[t, row] - slope[n, t]) * inverse
         for t in range(terms, size):
             z[t, column] = (z[t, column] - slope[n, t]) * inverse

@@ -262,8 +262,11 @@ def settle(
     notes, problems = list[str](), {}
     for survey in surveys:
         survey.find_kind()
+    evident = {(survey.kind, survey.evident_style) for survey in surveys}
     for survey in surveys:
-        others = {other.evident_style for other in surveys if other.kind == survey.kind} - {None}
+        others: set[str | None] = {
+            style for kind, style in evident if style and kind == survey.kind
+        }
         if survey.kind == "number" and delimiter is None:  # here true numbers always have a point
             others = set()
         where = f'{name}: "{survey.source}"'

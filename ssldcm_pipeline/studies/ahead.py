@@ -5,6 +5,7 @@ lets several processes work on one study; whatever a worker fails to make, the r
 so meets the error in its proper place.
 """
 
+import gc
 import logging
 import multiprocessing
 import os
@@ -27,9 +28,11 @@ from ssldcm_pipeline.studies.protocols.fitting import LARGE
 from ssldcm_pipeline.studies.run import Run
 from ssldcm_pipeline.studies.steps import steps_of
 
-WORTH_IT = 12
+WORTH_IT = 30
 """With fewer tasks, starting the workers takes longer than they save."""
 WORKER_BYTES = 10**9
+LARGE_BYTES = 200 * LARGE
+"""Files of this size surely make a table that is left to the run."""
 Task = tuple[str, ...]
 """A step's name, and any partition."""
 
@@ -39,27 +42,37 @@ _records = BufferingHandler(10**6)
 
 
 def tasks_of(run: Run) -> list[Task]:
-    """The new files, and then the fits by percentage, so that each kind is timed early on."""
+    """What is not stored yet. One fit of each kind comes early, to tell the time left by, and
+    the others in Dagster's order, so that it can record them as they come."""
     files = [("files", name) for name in run.inputs.by_name if not run.is_kept("files", name)]
-    parted = {name: step.partitions for name, step in run.steps.items() if step.partitions}
-    fits = [
-        (name, each.shared or str(percent))
-        for percent in run.study.label_percents
-        for name, each in parted.items()
-        if each.by == "percent"
+    percents = [str(percent) for percent in run.study.label_percents]
+    fits = {
+        name: [(name, percent) for percent in ([parts.shared] if parts.shared else percents)]
+        for name, step in sorted(run.steps.items())
+        if (parts := step.partitions) and parts.by == "percent"
+    }
+    tasks: list[Task] = [
+        (name,)
+        for name, step in run.steps.items()
+        if not (step.partitions or run.before(name) & set(fits))
     ]
-    by_percent = {name for name, each in parted.items() if each.by == "percent"}
-    gathering = {name for name in run.steps if run.before(name) & by_percent}
-    whole = [(name,) for name in run.steps if name not in {*parted, *gathering}]
-    cut = whole.index(("model",)) + 1
-    fits = list(dict.fromkeys(fits))
-    tasks: list[Task] = [*whole[:cut], *fits[: len(parted)], *whole[cut:], *fits[len(parted) :]]
+    later = [task for task in tasks if "model" in run.before(task[0])]  # they would only wait
+    tasks = [task for task in tasks if task not in later] + [own[0] for own in fits.values()]
+    tasks += later + [task for own in fits.values() for task in own[1:]]
     return [*files, *tasks] if files else [task for task in tasks if not run.is_kept(*task)]
 
 
 @contextmanager
 def working_ahead(runs: Sequence[Run], with_fits: bool = True) -> Iterator[None]:
-    tasks = [(run, t) for run in runs for t in tasks_of(run) if with_fits or t[0] == "files"]
+    tasks = [
+        (run, task)
+        for run in runs
+        for fits in [
+            with_fits and sum(s.path.stat().st_size for s in run.inputs.files) < LARGE_BYTES
+        ]
+        for task in tasks_of(run)
+        if fits or task[0] == "files"
+    ]
     workers = min(thread_count(), len(tasks) // 4, budget() // WORKER_BYTES)
     if workers < 2 or len({_batch_of(*pair) for pair in tasks}) < WORTH_IT:
         yield
@@ -112,6 +125,7 @@ def _begin(inputs: list[Inputs], workers: int) -> None:
     threading.Thread(target=_follow_parent, daemon=True).start()
     os.environ.update(SSLDCM_THREADS="1", SSLDCM_MEMORY=str(budget() // workers))
     threadpool_limits(1)
+    gc.freeze()
     log.addHandler(_records)
     log.setLevel(logging.INFO)
     log.propagate = False

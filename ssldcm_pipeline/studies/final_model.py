@@ -17,9 +17,8 @@ def write(run: Run, folder: Path) -> Info:
     """Also writes `logit.json`, the plain logit whose intervals stand beside the model's values."""
     study, features, bookings = run.study, run.value("features"), run.value("bookings")
     data, coverage, caveat = domain_of(study).evidence(run)
-    auto = estimator(
-        "auto", study, features.formula, features.request_features, nests=features.nests
-    )
+    nests = None if caveat else features.nests  # a rule's labels say nothing about substitution
+    auto = estimator("auto", study, features.formula, features.request_features, nests=nests)
     auto.set_params(coverage=coverage, instruments=study.instruments, **for_bookings(run))
     auto.model_ = auto.estimate(data, bookings)
     if auto.model_.details.get("dispersion", 0) > 1.2 and not auto.cluster:

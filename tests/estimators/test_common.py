@@ -128,8 +128,8 @@ def test_a_model_file_runs_no_code(tmp_path):
 
 def test_progress_is_shown_on_request_and_changes_nothing(capsys):
     data = choices(offers(80))
-    quiet = dcm.Logit(FORMULA).fit(data).bootstrap(data, 12)
+    quiet = dcm.Logit("price").fit(data).bootstrap(data, 12)
     assert "Bootstrap" not in capsys.readouterr().err
     with dcm.progress():
-        shown = dcm.Logit(FORMULA).fit(data).bootstrap(data, 12)
+        shown = dcm.Logit("price").fit(data).bootstrap(data, 12)
     assert "12/12" in capsys.readouterr().err and shown.std_errors_.equals(quiet.std_errors_)

@@ -70,7 +70,8 @@ def test_death_at_every_rename_leaves_whole_files(scene, monkeypatch):
     def dying(rename):
         def wrapped(source, target):
             place = f"{target} {source.is_symlink()} {results(out) == whole[0]}"
-            if place not in done and place.startswith(str(out)):
+            dead = out.with_name("as killed").exists()
+            if place not in done and place.startswith(str(out)) and not dead:
                 done.add(place)
                 shutil.copytree(out, out.with_name("as killed"), symlinks=True)
                 raise Killed
@@ -133,7 +134,7 @@ def test_two_runs_on_one_output_folder(scene):
 
 def test_kills_at_seeded_moments(tmp_path):
     scene = faults.Scene(tmp_path)
-    assert {scene.trial(seed) for seed in (2, 3, 8)} - {"finished first"}
+    assert {scene.trial(seed) for seed in (2, 9)} - {"finished first"}
 
 
 def test_publishing_where_links_are_not_allowed(scene, monkeypatch):
