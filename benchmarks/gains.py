@@ -74,7 +74,8 @@ def summary(splits: list[pd.DataFrame], source: public.DataSet) -> dict[str, str
     """Each customer's mean over the splits that held them out is one unit of the comparison."""
     scores = pd.concat(splits).groupby(level=0).mean().rename_axis("unit")
     gains, requests = scores.sub(scores[FLOOR], axis=0), source.table["request"].nunique()
-    found = {name: f"{scores[name].sum() / requests:.3f}" for name in (FLOOR, CEILING)}
+    customers = source.table[source.customer].nunique()
+    found = {name: f"{scores[name].mean() * customers / requests:.3f}" for name in (FLOOR, CEILING)}
     for name in scores.columns.drop([FLOOR, CEILING]):
         share = ratio(gains[name], gains[CEILING])
         found[name] = "{:.0%} ({:.0%} to {:.0%})".format(*share) if share else "no gap"
@@ -83,7 +84,7 @@ def summary(splits: list[pd.DataFrame], source: public.DataSet) -> dict[str, str
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--splits", type=int, default=40)
+    parser.add_argument("--splits", type=int, default=10)
     splits, columns = parser.parse_args().splits, {}
     warnings.simplefilter("ignore", dcm.ModelWarning)
     for source in (load() for load in public.ALL):

@@ -122,10 +122,13 @@ class Nested(ClosedFamily):
 
     def _target(self, block: Block, labels: Labels) -> Floats:
         """For each row of these requests: its share of the label, or 1 for each candidate."""
-        sizes, rows = np.diff(block.offsets)[labels.requests], block.rows(labels.requests)
-        target = block.share[rows] if len(block.share) else 1.0 * (block.rank[rows] == 1)
+        sizes = np.diff(block.offsets)[labels.requests]
+        whole = np.array_equal(labels.requests, np.arange(len(block.offsets) - 1))
+        rows: np.ndarray | slice = slice(None) if whole else block.rows(labels.requests)
+        target = block.share[rows].copy() if len(block.share) else 1.0 * (block.rank[rows] == 1)
         if len(labels.pick):
-            target = 1.0 * (rows == np.repeat(block.offsets[labels.requests] + labels.pick, sizes))
+            target = np.zeros(len(target))
+            target[np.cumsum(sizes) - sizes + labels.pick] = 1
         for teacher in np.unique(labels.teacher[labels.teacher != NO_TEACHER]):
             own = labels.teacher == teacher
             logs, taught = self.predict(block, labels.requests[own], labels.teachers[teacher])

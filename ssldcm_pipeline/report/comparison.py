@@ -13,6 +13,10 @@ from ssldcm_pipeline.report.wording import MAIN_METRIC, METRICS
 
 NOISE = 1e-7
 """A difference this small comes from the solver's tolerance."""
+SHARED_TRAINING = 1.5
+"""A factor on the variance over held-out units. Each also trains the models that score the others,
+which doubles the variance where two methods differ only by noise, and adds nothing where they are
+far apart. This is the middle; benchmarks/alarms.py measures what it covers."""
 
 
 class Interval(NamedTuple):
@@ -29,14 +33,14 @@ class Interval(NamedTuple):
 def paired(differences: pd.Series, comparisons: int = 1) -> Interval:
     """A 95% interval for a mean, Bonferroni-widened for several `comparisons`.
 
-    An index named "unit" is of held-out requests or customers, which are independent. Any other is
+    An index named "unit" is of held-out requests or customers. Any other is
     of k folds, which share most of their training data, so the variance is taken as 1/k + 1/(k - 1)
     of the differences' instead of 1/k (Nadeau and Bengio's correction).
     """
     mean, k = float(differences.mean()), int(differences.count())
     if k < 2:
         return Interval(mean, -np.inf, np.inf)
-    share = 1 / k + (differences.index.name != "unit") / (k - 1)
+    share = SHARED_TRAINING / k if differences.index.name == "unit" else 1 / k + 1 / (k - 1)
     margin = stdtrit(k - 1, 1 - 0.025 / comparisons) * differences.std() * np.sqrt(share)
     return Interval(mean, mean - margin, mean + margin)
 
@@ -46,7 +50,7 @@ def ratio(gains: pd.Series, gaps: pd.Series) -> Interval | None:
     both = pd.concat([gains, gaps], axis=1).dropna().to_numpy()
     (gain, gap), spread = (
         both.mean(axis=0),
-        stdtrit(len(both) - 1, 0.975) ** 2 * np.cov(both.T) / len(both),
+        stdtrit(len(both) - 1, 0.975) ** 2 * np.cov(both.T) * SHARED_TRAINING / len(both),
     )
     a, b, c = gap**2 - spread[1, 1], gain * gap - spread[0, 1], gain**2 - spread[0, 0]
     if gap <= NOISE or not a > 0:
