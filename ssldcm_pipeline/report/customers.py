@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import FuncFormatter, PercentFormatter
 
 from ssldcm_pipeline.decisions.market import Market
 from ssldcm_pipeline.report.figures import Chart, drawing
@@ -163,7 +163,9 @@ def _curve_chart(curve: pd.DataFrame, info: dict[str, Any]) -> Chart:
             )
         axes.axhline(0, color="#555555", linewidth=0.9)
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_formatter(PercentFormatter(1, 0))
+            axis.set_major_formatter(
+                FuncFormatter(lambda share, _: f"{round(100 * share, 2) + 0:g}%".replace("-", "−"))
+            )
         whose = f"“{info['curve_of']}” alone" if "curve_of" in info else "your offers"
         axes.set(
             xticks=curve.index, xlabel=f"Change in the price of {whose}", ylabel="Change from today"
