@@ -129,16 +129,16 @@ class CellEquations:
         self.link_rate = float(searches.linked.sum() * self.multiple / counts.sum())
 
     def __call__(self, coef: Floats) -> Balance:
-        shape, linking = (len(self.counts), len(coef)), self.link_rate > 0
-        expected, slope = np.zeros(len(self.counts)), np.zeros(shape)
-        instruments, within, links = np.zeros(shape), np.zeros((len(coef),) * 2), []
+        # A cell's sums lie side by side, since with many cells each visit misses the cache.
+        total, linking = np.zeros((len(self.counts), 1 + 2 * len(coef))), self.link_rate > 0
+        within, links = np.zeros((len(coef),) * 2), []
         shared = self.family, coef, self.complete, linking
         for part, (sums, linked, products) in self._each(_sums, lambda part: shared):
-            for total, own in zip((expected[:, None], instruments, slope), sums, strict=True):
-                _add_at(total, part.ids, own)
+            _add_at(total, part.ids, sums)
             within += products
             links.append((part.ids[part.cell[part.link_rows]], part.link_weight[:, None], linked))
-        instruments /= np.maximum(expected, 1e-300)[:, None]
+        expected, slope = total[:, 0].copy(), total[:, 1 + len(coef) :]
+        instruments = total[:, 1 : 1 + len(coef)] / np.maximum(expected, 1e-300)[:, None]
         scores, jacobian = instruments * (self.counts - expected)[:, None], instruments.T @ slope
         for cell, weight, linked in links:
             np.add.at(scores, cell, weight * (linked - instruments[cell]))
@@ -236,7 +236,7 @@ def _slopes(part: _Part, family: ClosedFamily, coef: Floats, complete: bool) -> 
 
 def _sums(
     part: _Part, family: ClosedFamily, coef: Floats, complete: bool, linking: bool
-) -> tuple[tuple[Floats, Floats, Floats], Floats, Floats]:
+) -> tuple[Floats, Floats, Floats]:
     """By cell: μ, μ Z and the gradient of μ. Then the links' instruments, and Σ p x g'."""
     probability, slopes, origin = _slopes(part, family, coef, complete)
     demand = probability * part.spread(part.weight * part.multiple)
@@ -253,18 +253,18 @@ def _sums(
 @kernel
 def _by_cell(
     demand: Floats, slopes: Floats, origin: Floats, offsets: Ints, cell: Ints, cells: int
-) -> tuple[Floats, Floats, Floats]:
+) -> Floats:
     terms = slopes.shape[1]
-    expected, level, slope = np.zeros(cells), np.zeros((cells, terms)), np.zeros((cells, terms))
+    sums = np.zeros((cells, 1 + 2 * terms))
     for i in range(len(origin)):
         for row in range(uint64(offsets[i]), uint64(offsets[i + 1])):
             if cell[row] != NO_CELL:
                 c, weight = uint64(cell[row]), demand[row]
-                expected[c] += weight
+                sums[c, 0] += weight
                 for t in range(terms):
-                    level[c, t] += weight * (slopes[row, t] - origin[i, t])
-                    slope[c, t] += weight * slopes[row, t]
-    return expected.reshape(cells, 1), level, slope
+                    sums[c, 1 + t] += weight * (slopes[row, t] - origin[i, t])
+                    sums[c, 1 + terms + t] += weight * slopes[row, t]
+    return sums
 
 
 def _noise(
@@ -301,8 +301,8 @@ def _noise(
         )
         sampling[counted] /= np.maximum(expected, 1e-150)[cell]
         inflation = slopes.T * sampling @ slopes
-        bias = _by_cell(sampling, slopes, origin, part.offsets, part.cell, cells)[2]
-        bias /= np.maximum(expected, 1e-150)[:, None]
+        bias = _by_cell(sampling, slopes, origin, part.offsets, part.cell, cells)
+        bias = bias[:, 1 + len(coef) :] / np.maximum(expected, 1e-150)[:, None]
     return Noise(variance, by_cell.astype(float), bias, inflation)
 
 
