@@ -1,7 +1,9 @@
 """What the command line shows while a study runs."""
 
 import logging
+import os
 import re
+import sys
 import time
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -60,7 +62,10 @@ class Tracker(logging.Handler):
 
 @contextmanager
 def tracking(verbose: bool = False) -> Iterator[Tracker]:
-    console, log = Console(stderr=True, soft_wrap=True), logging.getLogger("ssldcm")
+    # During a run Dagster points stderr at its own log, so the bar needs another way to the
+    # terminal.
+    direct = os.fdopen(os.dup(2), "w", errors="backslashreplace") if sys.stderr.isatty() else None
+    console, log = Console(file=direct, stderr=True, soft_wrap=True), logging.getLogger("ssldcm")
     columns = SpinnerColumn(), BarColumn(20), TaskProgressColumn(), "{task.fields[left]}"
     step = TextColumn("{task.description}", markup=False)
     hidden = verbose or not console.is_terminal
@@ -72,3 +77,5 @@ def tracking(verbose: bool = False) -> Iterator[Tracker]:
             yield tracker
     finally:
         log.removeHandler(tracker)
+        if direct:
+            direct.close()
