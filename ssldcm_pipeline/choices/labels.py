@@ -46,6 +46,9 @@ def flags(rows: Rows, column: str, start: int, stop: int) -> np.ndarray:
 def _answers(rows: Rows, column: str, start: int, stop: int) -> np.ndarray:
     """1, 0, or `_EMPTY`."""
     series = rows.read(column, start, stop)
+    whole = isinstance(series.dtype, np.dtype) and series.dtype.kind in "biu"
+    if whole and (values := series.to_numpy()).min(initial=0) >= 0 and values.max(initial=0) <= 1:
+        return values
     if pd.api.types.is_numeric_dtype(series):
         values = series.to_numpy(float, na_value=_EMPTY)
     else:

@@ -13,7 +13,7 @@ from ssldcm_pipeline.choices.categories import Categories, level_key
 from ssldcm_pipeline.choices.transforms import FUNCTIONS, OPERATORS, called, factor
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading import spellings
-from ssldcm_pipeline.reading.rows import Rows
+from ssldcm_pipeline.reading.rows import Rows, floats
 
 Value = np.ndarray | Categories | float | str
 
@@ -142,7 +142,7 @@ class Stretch:
         if series.dtype == object:
             series = series.infer_objects()
         if pd.api.types.is_numeric_dtype(series):
-            numbers = series.to_numpy(float, na_value=np.nan)
+            numbers = floats(series)
             self.ranges[column] = float(numbers.min()), float(numbers.max())
             if not np.isfinite(self.ranges[column]).all():
                 self._require(np.isfinite(numbers) | (self.lenient & np.isnan(numbers)), missing)

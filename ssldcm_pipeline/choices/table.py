@@ -18,7 +18,7 @@ from ssldcm_pipeline.choices.labels import LabelReader, Roles, flags, names_choi
 from ssldcm_pipeline.choices.stretch import Stretch
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading import spellings
-from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows, Rows
+from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows, Rows, numbered
 
 BLOCK_ROWS = 2**17
 MAX_ALTERNATIVES = 50_000
@@ -142,8 +142,8 @@ def group_frame(
 ) -> Table:
     found = {role: name and rows.find(name, as_text=True) for role, name in vars(roles).items()}
     roles, size = Roles(**found), len(rows.table)
-    codes, ids = pd.factorize(rows.table[roles.request])
-    if (codes < 0).any():
+    codes, ids = numbered(rows.table[roles.request])
+    if codes.min(initial=0) < 0:
         raise InputError(
             f'{rows.source}: "{roles.request}" is empty in {(codes < 0).sum():,} rows (first: '
             f"{rows.place(int(codes.argmin()))}). Give every row the id of its request."
@@ -161,12 +161,12 @@ def group_frame(
     if (np.diff(by_id) < 0).any():
         codes = np.argsort(by_id)[codes]
     order = None if (codes[1:] >= codes[:-1]).all() else np.argsort(codes, kind="stable")
+    sizes = np.diff(np.searchsorted(codes, np.arange(len(ids) + 1), sorter=order))
     if roles.available:
         offered = flags(rows, roles.available, 0, size)
         refuse_unavailable_choice(rows, roles, ~offered)
         order = np.flatnonzero(offered) if order is None else order[offered[order]]
-        codes = codes[offered]
-    sizes = np.bincount(codes, minlength=len(ids))
+        sizes = np.bincount(codes[offered], minlength=len(ids))
     offsets = np.concatenate([[0], np.cumsum(sizes[sizes > 0])])
     return Table(replace(rows, order=order), roles, ids[by_id][sizes > 0], offsets, memory, outside)
 

@@ -11,7 +11,8 @@ from ssldcm_pipeline.decisions.advice import Advice, advice
 from ssldcm_pipeline.decisions.market import ABSENT, Class, Market
 from ssldcm_pipeline.errors import at_least
 from ssldcm_pipeline.logit.mnl import Multinomial
-from ssldcm_pipeline.logit.nested import NONE, Nested
+from ssldcm_pipeline.logit.nested import Nested
+from ssldcm_pipeline.logit.trees import NONE
 
 ENUMERATED = 300_000_000
 """The most rows times classes times subsets that are all tried."""

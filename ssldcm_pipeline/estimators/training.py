@@ -1,6 +1,7 @@
 """One training set, and the two fits that every method is made of: on labels, and pooled."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
@@ -82,15 +83,13 @@ class Training:
 
     def _nest(self, given: NestsGiven) -> None:
         """The ridge pulls the log of each λ to 0, as it does a term."""
+        self.unnested = plain = copy(self)
+        plain.settings, plain.notes = replace(self.settings, nests=None), []
         self.nests = identified_nests(self.data, self.encoder, given, self.scale)
         self.design, more = self.nests.design(self.data, self.encoder), len(self.nests.names)
-        self.names += self.nests.names
+        self.names = self.names + self.nests.names
         self.scale = np.pad(self.scale, (0, more), constant_values=1)
         self.free = None if self.free is None else np.pad(self.free, (0, more))
-
-    @cached_property
-    def unnested(self) -> "Training":
-        return Training(self.data, replace(self.settings, nests=None), self.all_informative)
 
     def from_mnl(self, coef: np.ndarray) -> np.ndarray:
         """A start. At λ = 1 an allocation has no effect, so with those λ starts lower."""

@@ -92,18 +92,43 @@ def softmax(utility: Floats, size: int, out: Floats) -> float:
 
 @step
 def deviations(
-    x: Floats, start: int, size: int, share: Floats, z: Floats, at: int, mean: Floats
+    x: Floats, start: int, size: int, share: Floats, z: Floats, at: int, mean: Floats, unit: float
 ) -> None:
-    """Each term's mean under `share`, and the rows' deviations: exactly 0 for a constant term."""
-    rows = np.int64(size)
-    for t in range(x.shape[0]):
-        origin, shift, source = x[t, start], same(0.0), t * x.shape[1] + np.int64(start)
+    """Each term's mean under `share`, and `unit` times the rows' deviations: exactly 0 for a
+    constant term."""
+    rows, last = np.int64(size), x.shape[0] - 1
+    for t in range(0, last + 1, 3):  # three at a time, so that their sums overlap
+        a, b, c = uint64(t), uint64(min(t + 1, last)), uint64(min(t + 2, last))
+        pa, pb, pc = _at(x, a, start), _at(x, b, start), _at(x, c, start)
+        ma, mb, mc = x[a, start], x[b, start], x[c, start]
+        sa = sb = sc = same(0.0)
         for j in range(0, rows, WIDTH):
-            shift += load(share, j, rows - j) * (load(x, source + j, rows - j) - origin)
-        mean[t] = centre = origin + total(shift)
-        target = t * z.shape[1] + np.int64(at)
+            n = rows - j
+            own = load(share, j, n)
+            sa += own * (load(x, pa + j, n) - ma)
+            sb += own * (load(x, pb + j, n) - mb)
+            sc += own * (load(x, pc + j, n) - mc)
+        mean[a], mean[b], mean[c] = ma, mb, mc = ma + total(sa), mb + total(sb), mc + total(sc)
+        qa, qb, qc = _at(z, a, at), _at(z, b, at), _at(z, c, at)
         for j in range(0, rows, WIDTH):
-            store(z, target + j, load(x, source + j, rows - j) - centre)
+            n = rows - j
+            store(z, qa + j, (load(x, pa + j, n) - ma) * unit)
+            store(z, qb + j, (load(x, pb + j, n) - mb) * unit)
+            store(z, qc + j, (load(x, pc + j, n) - mc) * unit)
+
+
+@step
+def _at(matrix: Floats, row: int, column: int) -> int:
+    return np.int64(row) * matrix.shape[1] + np.int64(column)
+
+
+@kernel
+def aligned(rows: int, columns: int) -> Floats:
+    """Zeros with room to spare, whose rows start on cache lines."""
+    wide = (columns // WIDTH + 2 | 1) * WIDTH  # an odd number, so that rows share no cache sets
+    room = np.zeros(rows * wide + WIDTH)
+    skip = -np.int64(room.ctypes.data) % 64 // 8
+    return room[skip : skip + rows * wide].reshape(rows, wide)
 
 
 @step

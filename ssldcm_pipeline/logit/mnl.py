@@ -26,6 +26,7 @@ from ssldcm_pipeline.logit.kernels import (
     Floats,
     Ints,
     add_products,
+    aligned,
     best_first,
     deviations,
     kernel,
@@ -80,7 +81,7 @@ class _Work(NamedTuple):
 def _moments(x: Floats, start: int, size: int, at: int, work: _Work) -> float:
     """Write the rows' probabilities and deviations, and return the inclusive value."""
     inclusive = softmax(work.utility, size, work.share)
-    deviations(x, start, size, work.share, work.z, at, work.mean)
+    deviations(x, start, size, work.share, work.z, at, work.mean, 1.0)
     for j in range(0, np.int64(size), WIDTH):
         left = np.int64(size) - j
         store(work.w, np.int64(at) + j, load(work.share, j, left))
@@ -125,7 +126,7 @@ def _candidates(x: Floats, rank: Ints, start: int, size: int, at: int, work: _Wo
     for j in range(size):
         work.other[j] = work.utility[j] if rank[start + j] > 0 else -np.inf
     among = softmax(work.other, size, work.target)
-    deviations(x, start, size, work.target, work.z, at + size, work.score)
+    deviations(x, start, size, work.target, work.z, at + size, work.score, 1.0)
     for j in range(size):
         work.w[at + size + j] = -work.target[j]
     for t in range(x.shape[0]):
@@ -217,12 +218,8 @@ def _teach(x: Floats, start: int, size: int, teacher: Floats, depth: int, work: 
 
 @kernel
 def _work(terms: int, size: int) -> _Work:
-    rows, means, columns = (
-        np.zeros((4, size + WIDTH)),
-        np.zeros((2, terms)),
-        TILE_ROWS + 2 * size + WIDTH,
-    )
-    z, w = np.zeros(((terms + 2) // 3 * 3, columns)), np.zeros(columns)
+    rows, means, columns = aligned(4, size), np.zeros((2, terms)), TILE_ROWS + 2 * size
+    z, w = aligned((terms + 2) // 3 * 3, columns), aligned(1, columns)[0]
     order = np.zeros(size, np.int64)
     return _Work(rows[0], rows[1], rows[2], rows[3], order, means[0], means[1], z, w)
 
@@ -288,9 +285,10 @@ def _accumulate(
                 each[i, t] = work.score[t]
             each[i, terms] = value
         if with_curvature:
-            for j in range(used):
-                work.w[at + j] *= weights[i]
-            at += used
+            for j in range(0, np.int64(used), WIDTH):
+                own = load(work.w, np.int64(at) + j, np.int64(used) - j)
+                store(work.w, np.int64(at) + j, own * weights[i])
+            at += used if used < uint64(12) else (used + uint64(7)) & ~uint64(7)
             if at >= TILE_ROWS or i == len(requests) - 1:
                 add_products(work.z, work.w, at, information)
                 at = uint64(0)

@@ -16,8 +16,10 @@ from ssldcm_pipeline.choices.table import Table
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError, nearest, require
 from ssldcm_pipeline.logit.design import Design
-from ssldcm_pipeline.logit.nested import NONE, Nested
+from ssldcm_pipeline.logit.nested import Nested
+from ssldcm_pipeline.logit.trees import NONE
 from ssldcm_pipeline.models.designs import design_for
+from ssldcm_pipeline.reading.rows import numbered
 
 NestsGiven: TypeAlias = str | Mapping[str, Sequence[Any]]
 MOST_LEVELS = 8
@@ -216,7 +218,7 @@ class Nests:
                         np.full(len(order) + width - 1, NONE),
                     )
                 else:
-                    own, seen = pd.factorize((nest + 1) * len(levels) + rows)
+                    own, seen = numbered(pd.Series((nest + 1) * len(levels) + rows, copy=False))
                     above = seen // len(levels) - 1
                 nest = own + len(parent)
                 parent += above.tolist()

@@ -152,3 +152,21 @@ class SomeRows(Rows):
         restored = np.full(self.size, fill)
         restored[self.places] = values
         return self.whole.in_input_order(restored, fill)
+
+
+def floats(series: pd.Series) -> np.ndarray:
+    """NaN where empty. Plain floats are not copied."""
+    if isinstance(series.dtype, np.dtype):
+        return series.to_numpy(float)
+    return series.to_numpy(float, na_value=np.nan)
+
+
+def numbered(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """As `pd.factorize`, which need only see the first of each run of equal numbers."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf" and len(series) > 999:
+        values = series.to_numpy()
+        if 4 * np.count_nonzero(changes := values[1:] != values[:-1]) < len(values):
+            starts = np.r_[0, np.flatnonzero(changes) + 1]
+            codes, distinct = pd.factorize(series.iloc[starts])
+            return np.repeat(codes, np.diff(starts, append=len(values))), distinct
+    return pd.factorize(series)
