@@ -1,6 +1,7 @@
 """The values of a formula's expressions on some whole requests."""
 
 import ast
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
@@ -13,7 +14,7 @@ from ssldcm_pipeline.choices.categories import Categories, level_key
 from ssldcm_pipeline.choices.transforms import FUNCTIONS, OPERATORS, called, factor
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading import spellings
-from ssldcm_pipeline.reading.rows import Rows, floats
+from ssldcm_pipeline.reading.rows import Rows
 
 Value = np.ndarray | Categories | float | str
 
@@ -132,8 +133,10 @@ class Stretch:
 
     def _column(self, name: str, categorical: bool) -> np.ndarray | Categories:
         column = self.rows.find(name, as_text=categorical)
-        series = self.rows.read(column, int(self.offsets[0]), int(self.offsets[-1]))
-        missing = f'"{column}" is empty or infinite'
+        span = int(self.offsets[0]), int(self.offsets[-1])
+        if (numbers := self.rows.numbers(column, *span)) is not None:
+            return self._checked(numbers, column)
+        series = self.rows.read(column, *span)
         if series.dtype.kind in "mM":
             raise InputError(
                 f'{self.rows.source}: "{column}" holds dates or times. Add a column with what '
@@ -142,17 +145,21 @@ class Stretch:
         if series.dtype == object:
             series = series.infer_objects()
         if pd.api.types.is_numeric_dtype(series):
-            numbers = floats(series)
-            self.ranges[column] = float(numbers.min()), float(numbers.max())
-            if not np.isfinite(self.ranges[column]).all():
-                self._require(np.isfinite(numbers) | (self.lenient & np.isnan(numbers)), missing)
-                del self.ranges[column]
-            return numbers + self.shift[column] if column in self.shift else numbers
+            return self._checked(series.to_numpy(float, na_value=np.nan), column)
         categories = Categories.of(series)
-        self._require((categories.codes >= 0) | self.lenient, missing)
+        self._require((categories.codes >= 0) | self.lenient, f'"{column}" is empty or infinite')
         if categorical or (self.rows.is_categorical(column) and not self.lenient):
             return categories
         return self._numbers_written_as_text(categories, column)
+
+    def _checked(self, numbers: np.ndarray, column: str) -> np.ndarray:
+        ends = float(numbers.min()), float(numbers.max())
+        if math.isfinite(ends[0]) and math.isfinite(ends[1]):
+            self.ranges[column] = ends
+        else:
+            fine = np.isfinite(numbers) | (self.lenient & np.isnan(numbers))
+            self._require(fine, f'"{column}" is empty or infinite')
+        return numbers + self.shift[column] if column in self.shift else numbers
 
     def _numbers_written_as_text(self, text: Categories, column: str) -> np.ndarray | Categories:
         """One stray word among prices must not turn the price into a category."""

@@ -23,8 +23,10 @@ from ssldcm_pipeline.logit.lanes import (
     exceeds,
     exp,
     first,
+    greater,
     greatest,
     load,
+    prefetch,
     same,
     store,
     total,
@@ -63,7 +65,20 @@ event.register("numba:compile", _Announcer())
 @step
 def utilities(x: Floats, start: int, size: int, coef: Floats, out: Floats) -> None:
     rows, terms = np.int64(size), x.shape[0]
-    for j in range(0, rows, WIDTH):
+    whole = rows - rows % (3 * WIDTH)
+    for j in range(0, whole, 3 * WIDTH):
+        a = b = c = same(0.0)
+        for t in range(uint64(terms)):
+            at = _at(x, t, start) + j
+            a += coef[t] * load(x, at, WIDTH)
+            b += coef[t] * load(x, at + WIDTH, WIDTH)
+            c += coef[t] * load(x, at + 2 * WIDTH, WIDTH)
+            for ahead in range(3):
+                prefetch(x, at + rows + ahead * WIDTH)
+        store(out, j, a)
+        store(out, j + WIDTH, b)
+        store(out, j + 2 * WIDTH, c)
+    for j in range(whole, rows, WIDTH):
         even = odd = same(0.0)  # two sums, so that one need not wait for the other
         at = np.int64(start) + j
         for t in range(0, terms - 1, 2):
@@ -78,8 +93,10 @@ def utilities(x: Floats, start: int, size: int, coef: Floats, out: Floats) -> No
 def softmax(utility: Floats, size: int, out: Floats) -> float:
     """Write the probabilities to `out`, and return the log of the sum of exp(utility)."""
     rows, top, sums = np.int64(size), utility[0], same(0.0)
+    tops = same(top)
     for j in range(0, rows, WIDTH):
-        top = max(top, greatest(first(rows - j, load(utility, j, rows - j), top)))
+        tops = greater(tops, first(rows - j, load(utility, j, rows - j), top))
+    top = greatest(tops)
     for j in range(0, rows, WIDTH):
         own = first(rows - j, exp(load(utility, j, rows - j) - top), 0.0)
         store(out, j, own)
@@ -118,6 +135,29 @@ def deviations(
 
 
 @step
+def differences(
+    x: Floats, start: int, size: int, origin: int, share: Floats, z: Floats, at: int, mean: Floats
+) -> None:
+    """As `deviations` in one sweep, but from the row `origin`, which `mean` is relative to."""
+    rows, last = np.int64(size), x.shape[0] - 1
+    for t in range(0, last + 1, 3):
+        a, b, c = uint64(t), uint64(min(t + 1, last)), uint64(min(t + 2, last))
+        pa, pb, pc = _at(x, a, start), _at(x, b, start), _at(x, c, start)
+        qa, qb, qc = _at(z, a, at), _at(z, b, at), _at(z, c, at)
+        ma, mb, mc = x[a, start + origin], x[b, start + origin], x[c, start + origin]
+        sa = sb = sc = same(0.0)
+        for j in range(0, rows, WIDTH):
+            n = rows - j
+            da, db, dc = load(x, pa + j, n) - ma, load(x, pb + j, n) - mb, load(x, pc + j, n) - mc
+            own = load(share, j, n)
+            sa, sb, sc = sa + own * da, sb + own * db, sc + own * dc
+            store(z, qa + j, da)
+            store(z, qb + j, db)
+            store(z, qc + j, dc)
+        mean[a], mean[b], mean[c] = total(sa), total(sb), total(sc)
+
+
+@step
 def _at(matrix: Floats, row: int, column: int) -> int:
     return np.int64(row) * matrix.shape[1] + np.int64(column)
 
@@ -153,11 +193,12 @@ def best_first(value: Floats, size: int, order: Ints, places: Floats) -> None:
 def add_products(z: Floats, w: Floats, rows: int, out: Floats) -> None:
     """Add the lower triangle of the sum of w z z', in 3 by 3 blocks that stay in registers."""
     count, wide = np.int64(rows), z.shape[1]
+    store(w, count, same(0.0))
     for a in range(0, z.shape[0], 3):
         for b in range(0, a + 1, 3):
             s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = same(0.0)
             for j in range(0, count, WIDTH):
-                n, p, q = count - j, a * wide + j, b * wide + j
+                n, p, q = WIDTH, a * wide + j, b * wide + j  # the last lanes have the weight 0
                 weight = load(w, j, n)
                 a0, b0 = weight * load(z, p, n), load(z, q, n)
                 a1, b1 = weight * load(z, p + wide, n), load(z, q + wide, n)

@@ -119,6 +119,13 @@ def store(builder: Any, array: Any, at: Any, values: Any) -> None:
     builder.store(values, _address(builder, array, at), align=8)
 
 
+@_operation(types.void)
+def prefetch(builder: Any, array: Any, at: Any) -> None:
+    """Ask for memory that will be read soon. Any index is safe."""
+    place = builder.gep(array, [at])
+    _call(builder, "prefetch.p0", ir.VoidType(), place, _INDEX(0), _INDEX(2), _INDEX(1))
+
+
 def _address(builder: Any, array: Any, at: Any) -> Any:
     return builder.bitcast(builder.gep(array, [at]), _VECTOR.as_pointer())
 
@@ -139,6 +146,11 @@ def exceeds(builder: Any, value: Any, values: Any) -> Any:
 def total(builder: Any, values: Any) -> Any:
     name = "vector.reduce.fadd.v8f64"
     return _call(builder, name, _DOUBLE, _DOUBLE(-0.0), values, fastmath=("reassoc",))
+
+
+@_operation(LANES)
+def greater(builder: Any, one: Any, other: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", other, one), other, one)
 
 
 @_operation(types.float64)

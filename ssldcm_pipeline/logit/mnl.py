@@ -2,7 +2,7 @@
 
 Each kind returns the request's log-likelihood, leaves its score in `work.score`, and writes
 weighted deviations (w, z) to a tile from column `at`. The information matrix is the sum of w z z'.
-Deviations are taken before squaring, so large offsets in a term cost no accuracy.
+They are from the mean or from a likely row, so large offsets in a term cost no accuracy.
 """
 
 import math
@@ -29,6 +29,7 @@ from ssldcm_pipeline.logit.kernels import (
     aligned,
     best_first,
     deviations,
+    differences,
     kernel,
     softmax,
     step,
@@ -78,51 +79,64 @@ class _Work(NamedTuple):
 
 
 @step
-def _moments(x: Floats, start: int, size: int, at: int, work: _Work) -> float:
-    """Write the rows' probabilities and deviations, and return the inclusive value."""
-    inclusive = softmax(work.utility, size, work.share)
-    deviations(x, start, size, work.share, work.z, at, work.mean, 1.0)
+def _moments(x: Floats, start: int, size: int, at: int, work: _Work) -> tuple[float, int]:
+    """Write the rows' probabilities and their differences from a likely row. Returns the inclusive
+    value, and that row."""
+    inclusive, origin = softmax(work.utility, size, work.share), uint64(0)
+    while work.share[origin] * size < 0.5 and origin + uint64(1) < size:
+        origin += uint64(1)
+    differences(x, start, size, origin, work.share, work.z, at, work.mean)
     for j in range(0, np.int64(size), WIDTH):
         left = np.int64(size) - j
         store(work.w, np.int64(at) + j, load(work.share, j, left))
-    return inclusive
+    return inclusive, origin
 
 
 @step
-def _unlabeled(x: Floats, start: int, size: int, at: int, work: _Work) -> float:
+def _centre(column: int, work: _Work) -> None:
+    """The origin's own column is free, and takes the square of the mean off the others'."""
+    work.w[column] = -1.0
+    for t in range(len(work.mean)):
+        work.z[t, column] = work.mean[t]
+
+
+@step
+def _unlabeled(x: Floats, start: int, origin: int, work: _Work) -> float:
     """No likelihood. The "score" is the expected value of the chosen row."""
-    _moments(x, start, size, at, work)
     for t in range(x.shape[0]):
-        work.score[t] = work.mean[t]
+        work.score[t] = x[t, start + origin] + work.mean[t]
     return 0.0
 
 
 @step
-def _choice(x: Floats, start: int, size: int, at: int, work: _Work) -> float:
-    inclusive, chosen = _moments(x, start, size, at, work), uint64(work.order[0])
-    for t in range(x.shape[0]):
-        work.score[t] = work.z[t, at + chosen]
+def _choice(inclusive: float, at: int, work: _Work) -> float:
+    chosen = uint64(work.order[0])
+    for t in range(len(work.mean)):
+        work.score[t] = work.z[t, at + chosen] - work.mean[t]
     return work.utility[chosen] - inclusive
 
 
 @step
-def _soft_label(x: Floats, start: int, size: int, at: int, work: _Work) -> float:
+def _soft_label(inclusive: float, size: int, at: int, work: _Work) -> float:
     """The choice is spread over the rows as `work.target`."""
-    inclusive, rows, value = _moments(x, start, size, at, work), np.int64(size), same(0.0)
+    rows, value = np.int64(size), same(0.0)
     for j in range(0, rows, WIDTH):
         value += load(work.target, j, rows - j) * (load(work.utility, j, rows - j) - inclusive)
-    for t in range(x.shape[0]):
+    for t in range(len(work.mean)):
         pull, source = same(0.0), t * work.z.shape[1] + np.int64(at)
         for j in range(0, rows, WIDTH):
-            pull += load(work.target, j, rows - j) * load(work.z, source + j, rows - j)
+            own = load(work.z, source + j, rows - j) - work.mean[t]
+            pull += load(work.target, j, rows - j) * own
         work.score[t] = total(pull)
     return total(value)
 
 
 @step
-def _candidates(x: Floats, rank: Ints, start: int, size: int, at: int, work: _Work) -> float:
-    """Their own spread is information lost, which takes `size` more columns of the tile."""
-    inclusive = _moments(x, start, size, at, work)
+def _candidates(
+    x: Floats, rank: Ints, start: int, size: int, origin: int, at: int, work: _Work
+) -> float:
+    """Their inclusive value. Their own spread is information lost, and takes `size` more
+    columns."""
     for j in range(size):
         work.other[j] = work.utility[j] if rank[start + j] > 0 else -np.inf
     among = softmax(work.other, size, work.target)
@@ -130,8 +144,8 @@ def _candidates(x: Floats, rank: Ints, start: int, size: int, at: int, work: _Wo
     for j in range(size):
         work.w[at + size + j] = -work.target[j]
     for t in range(x.shape[0]):
-        work.score[t] -= work.mean[t]
-    return among - inclusive
+        work.score[t] -= x[t, start + origin] + work.mean[t]
+    return among
 
 
 @step
@@ -218,7 +232,7 @@ def _teach(x: Floats, start: int, size: int, teacher: Floats, depth: int, work: 
 
 @kernel
 def _work(terms: int, size: int) -> _Work:
-    rows, means, columns = aligned(4, size), np.zeros((2, terms)), TILE_ROWS + 2 * size
+    rows, means, columns = aligned(4, size), np.zeros((2, terms)), TILE_ROWS + 2 * size + WIDTH
     z, w = aligned((terms + 2) // 3 * 3, columns), aligned(1, columns)[0]
     order = np.zeros(size, np.int64)
     return _Work(rows[0], rows[1], rows[2], rows[3], order, means[0], means[1], z, w)
@@ -266,16 +280,20 @@ def _accumulate(
 
         if depth > 1:
             value = _ranking(x, start, size, depth, at, work)
-        elif depth == 1 and with_gradient:
-            value = _choice(x, start, size, at, work)
-        elif depth == 1:
+        elif depth == 1 and not with_gradient:
             value = work.utility[work.order[0]] - softmax(work.utility, size, work.share)
-        elif depth == PARTIAL:
-            value, used = _candidates(x, rank, start, size, at, work), size + size
-        elif soft:
-            value = _soft_label(x, start, size, at, work)
         else:
-            value = _unlabeled(x, start, size, at, work)
+            inclusive, origin = _moments(x, start, size, at, work)
+            if depth == 1:
+                value = _choice(inclusive, at, work)
+            elif depth == PARTIAL:
+                value = _candidates(x, rank, start, size, origin, at, work) - inclusive
+                used = size + size
+            elif soft:
+                value = _soft_label(inclusive, size, at, work)
+            else:
+                value = _unlabeled(x, start, origin, work)
+            _centre(at + origin, work)
 
         summed += weights[i] * value
         for t in range(terms):
@@ -285,10 +303,11 @@ def _accumulate(
                 each[i, t] = work.score[t]
             each[i, terms] = value
         if with_curvature:
-            for j in range(0, np.int64(used), WIDTH):
+            for j in range(0, np.int64(used) + WIDTH - 1, WIDTH):
                 own = load(work.w, np.int64(at) + j, np.int64(used) - j)
                 store(work.w, np.int64(at) + j, own * weights[i])
-            at += used if used < uint64(12) else (used + uint64(7)) & ~uint64(7)
+            # Longer sets start on a cache line. The gap has the weight 0.
+            at = at + used if used < uint64(12) else (at + used + uint64(7)) & ~uint64(7)
             if at >= TILE_ROWS or i == len(requests) - 1:
                 add_products(work.z, work.w, at, information)
                 at = uint64(0)
@@ -324,6 +343,6 @@ def _slopes(
         for j in range(size):
             probability[at + j] = work.share[j]
             for t in range(len(coef)):
-                slopes[at + j, t] = work.z[t, j]
+                slopes[at + j, t] = work.z[t, j] - work.mean[t]
         at += size
     return probability, slopes

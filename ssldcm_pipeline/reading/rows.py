@@ -35,6 +35,10 @@ class Rows:
     def read(self, column: str, start: int, stop: int) -> pd.Series:
         raise NotImplementedError
 
+    def numbers(self, column: str, start: int, stop: int) -> np.ndarray | None:
+        """As floats, if the column is plain numbers that are at hand."""
+        return None
+
     def in_input_order(self, values: np.ndarray, fill: float) -> pd.Series:
         """One value per row, put back in the input's order; rows left out get `fill`."""
         raise NotImplementedError
@@ -75,6 +79,22 @@ class FrameRows(Rows):
         if self.order is None:
             return self.table[column].iloc[start:stop]
         return self.table[column].take(self.order[start:stop])
+
+    @cached_property
+    def _arrays(self) -> dict[str, np.ndarray | None]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_arrays"}
+
+    def numbers(self, column: str, start: int, stop: int) -> np.ndarray | None:
+        if column not in self._arrays:
+            series = self.table[column]
+            self._arrays[column] = series.to_numpy() if is_plain(series) else None
+        if (values := self._arrays[column]) is None:
+            return None
+        rows = slice(start, stop) if self.order is None else self.order[start:stop]
+        return values[rows].astype(float, copy=False)
 
     def is_categorical(self, column: str) -> bool:
         return isinstance(self.table[column].dtype, pd.CategoricalDtype)
@@ -154,16 +174,13 @@ class SomeRows(Rows):
         return self.whole.in_input_order(restored, fill)
 
 
-def floats(series: pd.Series) -> np.ndarray:
-    """NaN where empty. Plain floats are not copied."""
-    if isinstance(series.dtype, np.dtype):
-        return series.to_numpy(float)
-    return series.to_numpy(float, na_value=np.nan)
+def is_plain(series: pd.Series) -> bool:
+    return isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf"
 
 
 def numbered(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """As `pd.factorize`, which need only see the first of each run of equal numbers."""
-    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf" and len(series) > 999:
+    if is_plain(series) and len(series) > 999:
         values = series.to_numpy()
         if 4 * np.count_nonzero(changes := values[1:] != values[:-1]) < len(values):
             starts = np.r_[0, np.flatnonzero(changes) + 1]
