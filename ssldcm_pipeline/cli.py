@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ import click
 from ssldcm_pipeline import __version__
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.terminal import printable, tracking
+from ssldcm_pipeline.workers import worker_context
 
 PATH = click.Path(path_type=Path)
 _READING = {
@@ -138,6 +140,9 @@ def run(
 ) -> None:
     """Run a study. With no study, both built-in ones; with no data, on synthetic samples."""
     out = out.resolve()
+    if not (label_percent or scheduler or any(out.glob("*/manifest.json"))):
+        with suppress(OSError):
+            worker_context()  # a whole first run will want them
     with tracking(verbose) as tracker:
         from ssldcm_pipeline.report.step import start
         from ssldcm_pipeline.studies.ahead import tasks_of, working_ahead

@@ -125,6 +125,14 @@ class Estimator(Answers):
         diagnose(training)
         return self._finish(training, self._procedure(training))
 
+    def predictor(self, data: ChoiceData) -> Model:
+        """For validation: a model that predicts as `estimate`'s does, and says nothing of its
+        fit."""
+        if vars(self).get("instruments"):
+            return self.estimate(data)
+        diagnose(training := self._begin(data))
+        return self._procedure(training)
+
     def _procedure(self, training: Training) -> Model:
         raise NotImplementedError
 

@@ -35,6 +35,8 @@ class Algorithm:
     """What it cannot do without."""
     uses: tuple[Evidence, ...] = ()
     """What else it is given, beyond exact labels."""
+    extends: str | None = None
+    """An algorithm whose work it begins by repeating."""
     in_paper: bool = False
     in_studies: bool = True
 
@@ -67,7 +69,7 @@ ALGORITHMS = {
     ),
     "xcl2": Algorithm(
         XCL2, "XCL2", "XCL1, with pairs of clusters also split in three.", "#cc79a7", "v",
-        needs="request_features", in_paper=True,
+        needs="request_features", extends="xcl1", in_paper=True,
     ),
     "partial": Algorithm(
         Logit, "Partial labels", "The baseline, plus requests with candidates.", "#56b4e9", "P",

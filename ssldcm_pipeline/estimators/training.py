@@ -1,9 +1,9 @@
 """One training set, and the two fits that every method is made of: on labels, and pooled."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
 from typing import Any, Literal
 
@@ -14,6 +14,7 @@ from ssldcm_pipeline.choices.encoder import Control
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.estimators.nesting import identified_nests, with_lambdas
+from ssldcm_pipeline.estimators.sharing import Found, Shared
 from ssldcm_pipeline.logit.design import Likelihood, Objective, Sample
 from ssldcm_pipeline.logit.family import NO_TEACHER
 from ssldcm_pipeline.logit.inference import classical_covariance
@@ -69,9 +70,11 @@ class Training:
                 "choice, rank or candidates column that marks some, or give BookingsLogit a table "
                 "of bookings."
             )
-        self.spread = self.spread_of(
-            self.sample if all_informative else self.sample.take(self.labeled)
-        )
+        alike = settings.formula, settings.penalty, all_informative
+        shares = settings.solver == "newton" and not settings.controls
+        self.shared = Shared(data, alike if shares else None)
+        informative = self.sample if all_informative else self.sample.take(self.labeled)
+        self.spread = self.shared.once(partial(self.spread_of, informative), "spread")
         constant = np.array([not parts for parts in self.encoder.products])
         self.free = constant if constant.any() else None
         variance = self._variance(self.spread)
@@ -117,6 +120,9 @@ class Training:
             )
         return at_zero.information / sample.weight.sum()
 
+    def labeled_among(self, places: np.ndarray) -> np.ndarray:
+        return places[(self.sample.depth[places] != 0) & (self.sample.weight[places] > 0)]
+
     def named(self, terms: np.ndarray | list[int]) -> str:
         names = [
             self.names[t] for t in (terms if isinstance(terms, list) else np.flatnonzero(terms))
@@ -126,6 +132,21 @@ class Training:
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
+
+    def _once(self, find: Callable[[], Found], *given: Any) -> Found:
+        """As `Shared.once`, with whatever was noted on the way."""
+
+        def noting() -> tuple[Found, list[str]]:
+            earlier, self.notes = self.notes, []
+            try:
+                return find(), self.notes
+            finally:
+                self.notes = earlier
+
+        found, notes = self.shared.once(noting, self.nests, *given)
+        for text in notes:
+            self.note(text)
+        return found
 
     def model(self, solution: Solution, **more: Any) -> Model:
         progress = {"converged": solution.converged, "n_iter": solution.iterations}
@@ -182,9 +203,14 @@ class Training:
     def fit_labels(
         self, places: np.ndarray, near: Solution | None, tolerance: float = ROUGH
     ) -> Solution:
-        likelihood = Likelihood(self.design, self.sample.take(places))
         start = self.from_mnl(self.unnested.baseline.coef) if self.nests and near is None else None
-        return self._by_solver(likelihood, self.maximise(likelihood, near, tolerance, start))
+
+        def fit() -> Solution:
+            likelihood = Likelihood(self.design, self.sample.take(places))
+            return self._by_solver(likelihood, self.maximise(likelihood, near, tolerance, start))
+
+        begin = (near.coef, near.ridge.weight) if near else ()
+        return self._once(fit, "labels", places, tolerance, *begin)
 
     def maximise(
         self,
@@ -228,6 +254,29 @@ class Training:
         Each unlabeled request among `places` is labeled by row `teacher` of `teachers`. `warm`
         says that `near` is such a fit already.
         """
+        likelihood = partial(self._pooled, places, teachers, teacher, hard)
+        if self.sgd_settings:
+            return sgd(likelihood(), near.ridge, *self.sgd_settings, self.settings.seed)
+        if warm:
+            return self._checked(newton(likelihood(), near.ridge, near.coef, ROUGH))
+        # Hard labels inflate the coefficients, and by about as much as they did the last time.
+        start = near.coef * self._inflation if hard else near.coef
+
+        def fit() -> Solution:
+            pooled = likelihood()
+            first = self._head_start(pooled, near.ridge, start) if hard else start
+            return self._checked(newton(pooled, near.ridge, first, ROUGH))
+
+        given = places, teachers, teacher, hard, start, near.ridge.weight
+        solution = self._once(fit, "pooled", *given)
+        if hard:
+            before, after = (float(np.linalg.norm(f.coef * self.scale)) for f in (near, solution))
+            self._inflation = float(np.clip(after / max(before, 1e-9), 1, 10))
+        return solution
+
+    def _pooled(
+        self, places: np.ndarray, teachers: np.ndarray, teacher: np.ndarray | int, hard: bool
+    ) -> Likelihood:
         sample = self.sample.take(places)
         if hard:
             # Left tied, distinct rows would be ranked by their order in the input.
@@ -236,17 +285,7 @@ class Training:
         teacher = np.where(sample.depth == 0, teacher, NO_TEACHER)
         depth = self._pseudo_depth if hard else 0
         sample = replace(sample, teacher=teacher, teachers=teachers, pseudo_depth=depth)
-        likelihood = Likelihood(self.design, sample)
-        if self.sgd_settings:
-            return sgd(likelihood, near.ridge, *self.sgd_settings, self.settings.seed)
-        if warm or not hard:
-            return self._checked(newton(likelihood, near.ridge, near.coef, ROUGH))
-        # Hard labels inflate the coefficients, and by about as much as they did the last time.
-        start = self._head_start(likelihood, near.ridge, near.coef * self._inflation)
-        solution = self._checked(newton(likelihood, near.ridge, start, ROUGH))
-        before, after = (float(np.linalg.norm(fit.coef * self.scale)) for fit in (near, solution))
-        self._inflation = float(np.clip(after / max(before, 1e-9), 1, 10))
-        return solution
+        return Likelihood(self.design, sample)
 
     @cached_property
     def _pseudo_depth(self) -> int:

@@ -246,8 +246,22 @@ def _sums(
     )
     if not linking:
         return sums, linked, np.zeros((len(coef),) * 2)
-    pulled = slopes * (probability * part.spread(part.weight) * (part.cell != NO_CELL))[:, None]
-    return sums, linked, slopes.T @ pulled - origin.T @ np.add.reduceat(pulled, part.offsets[:-1])
+    weight = probability * part.spread(part.weight) * (part.cell != NO_CELL)
+    pulled = _rooted(weight, slopes, part.offsets)
+    return sums, linked, slopes.T @ slopes - origin.T @ pulled
+
+
+@kernel
+def _rooted(weight: Floats, slopes: Floats, offsets: Ints) -> Floats:
+    """Each request's weighted sum of slopes. They are left times the root of their weight."""
+    sums = np.zeros((len(offsets) - 1, slopes.shape[1]))
+    for i in range(len(sums)):
+        for row in range(uint64(offsets[i]), uint64(offsets[i + 1])):
+            own, root = weight[row], np.sqrt(weight[row])
+            for t in range(slopes.shape[1]):
+                sums[i, t] += own * slopes[row, t]
+                slopes[row, t] *= root
+    return sums
 
 
 @kernel

@@ -68,11 +68,11 @@ def utilities(x: Floats, start: int, size: int, coef: Floats, out: Floats) -> No
     whole = rows - rows % (3 * WIDTH)
     for j in range(0, whole, 3 * WIDTH):
         a = b = c = same(0.0)
-        for t in range(uint64(terms)):
-            at = _at(x, t, start) + j
-            a += coef[t] * load(x, at, WIDTH)
-            b += coef[t] * load(x, at + WIDTH, WIDTH)
-            c += coef[t] * load(x, at + 2 * WIDTH, WIDTH)
+        for t in range(terms):
+            at, own = _at(x, t, start) + j, coef[uint64(t)]
+            a += own * load(x, at, WIDTH)
+            b += own * load(x, at + WIDTH, WIDTH)
+            c += own * load(x, at + 2 * WIDTH, WIDTH)
             for ahead in range(3):
                 prefetch(x, at + rows + ahead * WIDTH)
         store(out, j, a)

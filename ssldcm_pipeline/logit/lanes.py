@@ -158,6 +158,12 @@ def greatest(builder: Any, values: Any) -> Any:
     return _call(builder, "vector.reduce.fmax.v8f64", _DOUBLE, values, fastmath=("nnan",))
 
 
+@_operation(types.float64)
+def chained(builder: Any, factor: Any, value: Any, plus: Any) -> Any:
+    """`factor * value + plus` for single numbers, in one instruction that is not rearranged."""
+    return _call(builder, "fmuladd.f64", _DOUBLE, factor, value, plus)
+
+
 @_operation(LANES)
 def exp(builder: Any, x: Any) -> Any:
     """For x <= 0: a power of two times a Taylor series. It is 0 below -700."""

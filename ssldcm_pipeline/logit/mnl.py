@@ -7,7 +7,7 @@ They are from the mean or from a likely row, so large offsets in a term cost no 
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uint64
@@ -36,7 +36,7 @@ from ssldcm_pipeline.logit.kernels import (
     utilities,
     widest,
 )
-from ssldcm_pipeline.logit.lanes import WIDTH, compact, exp, load, same, store, total
+from ssldcm_pipeline.logit.lanes import WIDTH, chained, compact, exp, load, same, store, total
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class _Work(NamedTuple):
 
 
 @step
-def _moments(x: Floats, start: int, size: int, at: int, work: _Work) -> tuple[float, int]:
+def _moments(x: Floats, start: int, size: int, at: int, work: _Work) -> tuple[float, Any]:
     """Write the rows' probabilities and their differences from a likely row. Returns the inclusive
     value, and that row."""
     inclusive, origin = softmax(work.utility, size, work.share), uint64(0)
@@ -154,7 +154,7 @@ def _ranking(x: Floats, start: int, size: int, depth: int, at: int, work: _Work)
 
     Going up from the worst, a row joins the rows below it with probability p and deviation d from
     their mean. Their covariance becomes (1 - p) C + p (1 - p) d d', so the covariances of all the
-    stages add up to one weighted outer product per row.
+    stages add up to one weighted outer product per row. The next d is (1 - p) d plus the step in x.
     """
     utility, order, z, w = work.utility, work.order, work.z, work.w
     share, rest, pull, terms = work.other, work.share, work.target, x.shape[0]
@@ -182,20 +182,25 @@ def _ranking(x: Floats, start: int, size: int, depth: int, at: int, work: _Work)
             if product > 1e200:
                 log_likelihood -= math.log(product)
                 product = 1.0
+    rest[last] = pull[last] = 0.0
     for t in range(0, terms, 3):  # three at a time, so that their sums overlap
         a, b, c = uint64(t), uint64(min(t + 1, terms - 1)), uint64(min(t + 2, terms - 1))
         row = start + uint64(order[last])
-        mean_a, mean_b, mean_c = x[a, row], x[b, row], x[c, row]
-        score_a = score_b = score_c = 0.0
-        z[a, at + last] = z[b, at + last] = z[c, at + last] = 0.0
+        below_a, below_b, below_c = x[a, row], x[b, row], x[c, row]
+        da = db = dc = z[a, at + last] = z[b, at + last] = z[c, at + last] = 0.0
         for back in range(last):
             stage = last - uint64(1) - back
-            row, p, q = start + uint64(order[stage]), share[stage], pull[stage]
-            da, db, dc = x[a, row] - mean_a, x[b, row] - mean_b, x[c, row] - mean_c
+            row, kept = start + uint64(order[stage]), rest[stage + uint64(1)]
+            xa, xb, xc = x[a, row], x[b, row], x[c, row]
+            da, db = chained(kept, da, xa - below_a), chained(kept, db, xb - below_b)
+            dc, below_a, below_b, below_c = chained(kept, dc, xc - below_c), xa, xb, xc
             z[a, at + stage], z[b, at + stage], z[c, at + stage] = da, db, dc
-            mean_a, mean_b, mean_c = mean_a + p * da, mean_b + p * db, mean_c + p * dc
-            score_a, score_b, score_c = score_a + q * da, score_b + q * db, score_c + q * dc
-        work.score[a], work.score[b], work.score[c] = score_a, score_b, score_c
+    rows = np.int64(size)
+    for t in range(terms):
+        score, source = same(0.0), t * z.shape[1] + np.int64(at)
+        for j in range(0, rows, WIDTH):
+            score += load(pull, j, rows - j) * load(z, source + j, rows - j)
+        work.score[t] = total(score)
     reach = w[at + last] = 0.0
     for place in range(last):
         reach += 1.0 if place < depth else 0.0

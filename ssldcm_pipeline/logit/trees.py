@@ -11,7 +11,7 @@ counts.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import int64, uint64
@@ -136,7 +136,7 @@ def _add_node(nest: int, known: int, net: Net, nodes: _Nodes) -> int:
 @step
 def _grow(
     codes: Ints, start: int, size: int, net: Net, nodes: _Nodes, leaves: _Leaves
-) -> tuple[int, int]:
+) -> tuple[Any, Any]:
     """Lay out a request's tree, and return its numbers of leaves and of nodes."""
     count, known, found, layers = uint64(0), int64(1), leaves.found, uint64(len(codes))
     nodes.lam[0], nodes.which[0], nodes.last[0] = 1.0, NONE, 0

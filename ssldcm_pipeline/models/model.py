@@ -141,7 +141,8 @@ class Model:
         """λ and allocations, or spreads and correlations, with their standard errors."""
         if (structure := self.structure) is None:
             return pd.DataFrame(columns=["coef", "std_error"], dtype=float)
-        value, covariance = self.delta(lambda at: structure.natural(at[len(self.coef) :]))
+        natural = cache(lambda shape: structure.natural(np.array(shape)).to_numpy())
+        value, covariance = self.delta(lambda at: natural(tuple(at[len(self.coef) :])))
         columns = {"coef": value, "std_error": np.sqrt(np.abs(np.diag(covariance)))}
         return pd.DataFrame(columns, structure.natural(self.shape).index)
 

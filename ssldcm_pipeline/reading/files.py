@@ -291,6 +291,8 @@ def _convert_clean(
     for survey in surveys:
         place, name = file.names.index(survey.source), database.identifier(survey.column.name)
         cell = f"nullif(trim(regexp_replace(c{place}, '{HARD_SPACE}', ' ', 'g')), '')"
+        tidy = f"c{place} >= '!' AND NOT ends_with(c{place}, ' ')"
+        cell = f"if({tidy} AND strlen(c{place}) = length(c{place}), c{place}, {cell})"  # most are
         if survey.kind == "id":
             whole = rf"regexp_replace({cell}, '{POINT_ZERO}', '\1')"
             cell = f"if(contains(c{place}, '.'), {whole}, {cell})"

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.errors import InputError
@@ -62,6 +63,9 @@ def write_csv(path: Path, table: pd.DataFrame, float_format: str | None = "%.10g
     table = table.rename(columns=inert)
     for column in table.select_dtypes(exclude=["number", "bool", "datetime"]):
         table[column] = table[column].map(inert)
+    for column in table.select_dtypes("float64") if float_format else ():  # pandas is far slower
+        cells = table[column].to_numpy(float, na_value=np.nan).tolist()
+        table[column] = [str(float_format) % cell if cell == cell else None for cell in cells]
     with replacing(path) as draft:
         table.to_csv(draft, index=False, float_format=float_format, lineterminator="\n")
 

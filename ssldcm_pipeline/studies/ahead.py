@@ -11,10 +11,10 @@ import multiprocessing
 import os
 import signal
 import threading
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from contextlib import contextmanager
-from functools import partial
 from itertools import groupby
 from logging.handlers import BufferingHandler
 
@@ -24,15 +24,15 @@ from ssldcm_pipeline.logit.parallel import thread_count
 from ssldcm_pipeline.storage.memory import budget
 from ssldcm_pipeline.studies.ingest.batching import is_small
 from ssldcm_pipeline.studies.ingest.inputs import Inputs
-from ssldcm_pipeline.studies.protocols.fitting import LARGE
 from ssldcm_pipeline.studies.run import Run
 from ssldcm_pipeline.studies.steps import steps_of
+from ssldcm_pipeline.workers import worker_context
 
 WORTH_IT = 30
 """With fewer tasks, starting the workers takes longer than they save."""
 WORKER_BYTES = 10**9
-LARGE_BYTES = 200 * LARGE
-"""Files of this size surely make a table that is left to the run."""
+ROW_BYTES, FILE_ROW_BYTES = 1000, 200
+"""What a row takes in a worker with its designs, and at most in a file."""
 Task = tuple[str, ...]
 """A step's name, and any partition."""
 
@@ -56,68 +56,72 @@ def tasks_of(run: Run) -> list[Task]:
         for name, step in run.steps.items()
         if not (step.partitions or run.before(name) & set(fits))
     ]
-    later = [task for task in tasks if "model" in run.before(task[0])]  # they would only wait
-    tasks = [task for task in tasks if task not in later] + [own[0] for own in fits.values()]
-    tasks += later + [task for own in fits.values() for task in own[1:]]
+    tasks += [own[0] for own in fits.values()] + [t for own in fits.values() for t in own[1:]]
+    place = {task: number for number, task in enumerate(tasks)}
+    tasks.sort(key=lambda task: place.get(_batch_of(run, task), place[task]))
     return [*files, *tasks] if files else [task for task in tasks if not run.is_kept(*task)]
 
 
 @contextmanager
 def working_ahead(runs: Sequence[Run], with_fits: bool = True) -> Iterator[None]:
+    rows = {r: sum(s.path.stat().st_size for s in r.inputs.files) // FILE_ROW_BYTES for r in runs}
     tasks = [
         (run, task)
         for run in runs
-        for fits in [
-            with_fits and sum(s.path.stat().st_size for s in run.inputs.files) < LARGE_BYTES
-        ]
         for task in tasks_of(run)
-        if fits or task[0] == "files"
+        if task[0] == "files" or (with_fits and rows[run] * ROW_BYTES < budget() // thread_count())
     ]
     workers = min(thread_count(), len(tasks) // 4, budget() // WORKER_BYTES)
     if workers < 2 or len({_batch_of(*pair) for pair in tasks}) < WORTH_IT:
         yield
         return
-    # A plain fork would copy our threads' locks. A server imports the libraries once for all.
-    method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
-    context = multiprocessing.get_context(method)
-    context.set_forkserver_preload([__name__, "sklearn.cluster"])
-    pool = ProcessPoolExecutor(workers, context, _begin, ([run.inputs for run in runs], workers))
+    pool = ProcessPoolExecutor(
+        workers, worker_context(), _begin, ([run.inputs for run in runs], workers)
+    )
     others = set(multiprocessing.active_children())
     for run, task in tasks:
         run.ahead[task] = Future()
-    feeder = threading.Thread(target=_feed, args=(pool, tasks), daemon=True)
+    feeder = threading.Thread(target=_feed, args=(pool, tasks, workers), daemon=True)
     feeder.start()  # the first task waits for the server's imports, and we need not
     try:
         yield
     finally:
-        feeder.join()
-        pool.shutdown(wait=False, cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)  # waits for a worker that is being started
         for worker in set(multiprocessing.active_children()) - others:
             worker.kill()
 
 
-def _feed(pool: ProcessPoolExecutor, tasks: list[tuple[Run, Task]]) -> None:
-    def finished(awaited: list[Future[None]], future: Future[list[logging.LogRecord]]) -> None:
-        if not (future.cancelled() or future.exception()):
-            for record in future.result():
-                log.handle(record)
-        for each in awaited:
-            each.set_result(None)
-
-    for (run, _), together in groupby(tasks, lambda pair: (pair[0], _batch_of(*pair))):
-        batch = [task for _, task in together]
-        try:
-            future = pool.submit(_work, run.study.name, batch)
-        except Exception:  # a worker was killed, or none can be started
-            (future := Future()).cancel()
-        future.add_done_callback(partial(finished, [run.ahead[task] for task in batch]))
+def _feed(pool: ProcessPoolExecutor, tasks: list[tuple[Run, Task]], workers: int) -> None:
+    """Hand out the first batch whose needs are met, so that no worker waits for another."""
+    grouped = groupby(tasks, lambda pair: (pair[0], _batch_of(*pair)))
+    waiting = [(run, [task for _, task in batch]) for (run, _), batch in grouped]
+    left = Counter((run, task[0]) for run, task in tasks)
+    before = {(run, name): run.before(name) for run, name in left}
+    busy: dict[Future[list[logging.LogRecord]], tuple[Run, list[Task]]] = {}
+    try:
+        while waiting or busy:
+            for run, batch in list(waiting):
+                if len(busy) < workers and not any(left[run, n] for n in before[run, batch[0][0]]):
+                    waiting.remove((run, batch))
+                    busy[pool.submit(_work, run.study.name, batch)] = run, batch
+            for future in wait(busy, return_when=FIRST_COMPLETED).done:
+                for record in future.result():
+                    log.handle(record)
+                run, batch = busy.pop(future)
+                for task in batch:
+                    left[run, task[0]] -= 1
+                    run.ahead[task].set_result(None)
+    except Exception:  # a worker was killed, none can be started, or the run is over
+        for run, task in tasks:
+            if not run.ahead[task].done():
+                run.ahead[task].set_result(None)
 
 
 def _batch_of(run: Run, task: Task) -> Task:
     """The small files of a bundle go to one worker, which stages them together."""
     if task[0] == "files" and is_small(run.inputs.by_name[task[1]]):
         return "bundle", run.inputs.bundles[task[1]][0]
-    return task
+    return run.steps[task[0]].follows or task[0], *task[1:]
 
 
 def _begin(inputs: list[Inputs], workers: int) -> None:
@@ -139,12 +143,12 @@ def _follow_parent() -> None:
 
 
 def _work(study: str, tasks: list[Task]) -> list[logging.LogRecord]:
-    """Large tables are left to the run, which spreads each fit over threads and holds one copy."""
+    """A table too large for each worker to hold is left to the run, which uses threads."""
     _records.buffer.clear()
     if run := _runs.get(study):
         try:
             for task in tasks:
-                if task[0] == "files" or run.get("offers").info["rows"] <= LARGE:
+                if task[0] == "files" or run.get("offers").info["rows"] * ROW_BYTES < budget():
                     run.get(*task)
         except Exception:
             del _runs[study]

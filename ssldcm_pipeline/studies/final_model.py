@@ -6,6 +6,7 @@ from pathlib import Path
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.estimators.bookings.demand import FEW_CLUSTERS
 from ssldcm_pipeline.estimators.logit import Logit
+from ssldcm_pipeline.estimators.sharing import sharing
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.studies.domains.base import LAYOUT
 from ssldcm_pipeline.studies.domains.registry import domain_of
@@ -20,7 +21,8 @@ def write(run: Run, folder: Path) -> Info:
     nests = None if caveat else features.nests  # a rule's labels say nothing about substitution
     auto = estimator("auto", study, features.formula, features.request_features, nests=nests)
     auto.set_params(coverage=coverage, instruments=study.instruments, **for_bookings(run))
-    auto.model_ = auto.estimate(data, bookings)
+    with sharing():
+        auto.model_ = auto.estimate(data, bookings)
     if auto.model_.details.get("dispersion", 0) > 1.2 and not auto.cluster:
         auto.model_ = auto.set_params(cluster=_coarsest(data, auto.match)).estimate(data, bookings)
     customer = "_customer" if study.columns.customer else None

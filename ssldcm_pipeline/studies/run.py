@@ -46,6 +46,8 @@ class Step:
     code: tuple[str, ...] = ESTIMATION
     group: str = "data"
     partitions: Partitions | None = None
+    follows: str | None = None
+    """A step that leaves work in memory for this one, so that one process had better make both."""
     read: Callable[["Run", Entry], Any] | None = None
     """The result as later steps use it."""
     deliver: Callable[["Run"], Path] | None = None

@@ -103,9 +103,7 @@ class Auto(WithBookings):
         [base] = trial.weights
         informed = base in ("bookings", "nested")
         if not (informed or self.instruments) and (self.penalty, self.solver) == ("auto", "newton"):
-            trial.blend_in(
-                "averaged", lambda out: Averaged(**shared).estimate(usable.hide_labels(out)), AHEAD
-            )
+            trial.blend_in("averaged", partial(_without, Averaged(**shared), usable), AHEAD)
         segmented = self.request_features is not None and len(self.request_features)
         if segmented and usable.n_labeled and not self.instruments:
             classes = LatentClass(**shared, request_features=self.request_features)
@@ -113,7 +111,7 @@ class Auto(WithBookings):
             def with_classes(out: np.ndarray) -> Model:
                 found = trial.fits.get("latent_class")  # their number is found once
                 count = found.details["n_classes"] if found else None
-                return replace(classes, n_classes=count).estimate(usable.hide_labels(out))
+                return _without(replace(classes, n_classes=count), usable, out)
 
             trial.blend_in("latent_class", with_classes, SUPPORTED)
 
@@ -173,4 +171,5 @@ class Auto(WithBookings):
 
 
 def _without(estimator: Estimator, data: ChoiceData, hidden: np.ndarray) -> Model:
-    return estimator.estimate(data.hide_labels(hidden))
+    fit = estimator.predictor if hidden.any() else estimator.estimate
+    return fit(data.hide_labels(hidden))

@@ -24,10 +24,10 @@ class Clustering(PseudoLabeling):
     request_features: Sequence[str] | None = None
     min_labels: int | None = None
 
-    def _enough(self, training: Training, members: np.ndarray) -> bool:
+    def _enough(self, training: Training, members: np.ndarray, parts: int = 1) -> bool:
         least = max(10, len(training.scale)) if self.min_labels is None else self.min_labels
         at_least("min_labels", least, 0)
-        return len(np.intersect1d(members, training.labeled, assume_unique=True)) > least
+        return len(training.labeled_among(members)) >= parts * (least + 1)
 
 
 def with_segments(
@@ -40,8 +40,7 @@ def with_segments(
 
 def fit_cluster(training: Training, members: np.ndarray) -> Solution:
     """A cluster's logit on its real labels."""
-    labeled = np.intersect1d(members, training.labeled, assume_unique=True)
-    return training.fit_labels(labeled, training.baseline)
+    return training.fit_labels(training.labeled_among(members), training.baseline)
 
 
 @dataclass(eq=False, kw_only=True)

@@ -45,8 +45,8 @@ class PseudoLabeling(Estimator):
             fits.append(fit(training, value, fits[-1] if fits else None))
         index = pd.Index(values, name=name)
         details = {
-            "variant_coef": pd.DataFrame([f.coef for f in fits], index, training.names).rename(
-                columns=_raw
+            "variant_coef": pd.DataFrame(
+                np.array([f.coef for f in fits]), index, list(map(_raw, training.names))
             )
         }
         held_out = validation_folds(training.data, 4, training.settings.seed) == 0

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
 
@@ -64,9 +64,15 @@ class Tree:
         penalty = len(clusters) * len(self.training.scale) / 2 * np.log(requests)
         return float(sum(cluster.log_likelihood for cluster in clusters) - penalty)
 
-    def partition(self, parents: Sequence[Cluster], start: int | np.ndarray) -> list[np.ndarray]:
+    def seed(self) -> int:
+        return int(self.random.integers(2**31))
+
+    def partition(
+        self, parents: Sequence[Cluster], start: int | np.ndarray, seed: int
+    ) -> list[np.ndarray]:
         members = np.sort(np.concatenate([parent.members for parent in parents]))
-        part = k_means(self.space.points[members], start, int(self.random.integers(2**31)))
+        given = self.space.points[members], start, seed
+        part = self.training.shared.once(partial(k_means, *given), "k-means", *given)
         return [] if part is None else [members[part == k] for k in range(part.max() + 1)]
 
     def viable(self, parts: list[np.ndarray]) -> bool:
@@ -145,11 +151,15 @@ class XCL1(Clustering):
     def _split_in_two(self, tree: Tree, cluster: Cluster, first: bool = False) -> bool:
         centroid = cluster.points.mean(axis=0)
         radius = np.linalg.norm(cluster.points - centroid, axis=1).mean()
-        for _ in range(self.max_tries):
+        hopeless = not self._enough(tree.training, cluster.members, parts=2)
+        for left in reversed(range(self.max_tries)):
             direction = tree.random.uniform(-1, 1, len(centroid))
             offset = radius * direction / np.linalg.norm(direction)
             start = 2 if first else np.array([centroid + offset, centroid - offset])
-            if tree.viable(parts := tree.partition([cluster], start)):
+            seed = tree.seed()
+            if hopeless and left:  # only the last try is recorded
+                continue
+            if tree.viable(parts := tree.partition([cluster], start, seed)):
                 break
         return tree.try_split([cluster], parts, first)
 
@@ -168,7 +178,7 @@ class XCL2(XCL1):
         pairs = list(combinations(tree.clusters, 2))
         for pair in (list(pairs[i]) for i in tree.random.permutation(len(pairs))):
             one, other = (cluster.points.mean(axis=0) for cluster in pair)
-            parts = tree.partition(pair, np.array([one, other, (one + other) / 2]))
+            parts = tree.partition(pair, np.array([one, other, (one + other) / 2]), tree.seed())
             if len(parts) != 2 and tree.try_split(pair, parts):
                 return True
         return False

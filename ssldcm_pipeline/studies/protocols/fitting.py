@@ -1,6 +1,5 @@
 """What the protocols share: the step of an algorithm, running its folds, and recording."""
 
-import time
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +16,7 @@ from ssldcm_pipeline.errors import Unidentified
 from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.estimators.registry import ALGORITHMS
+from ssldcm_pipeline.estimators.sharing import sharing
 from ssldcm_pipeline.logit import parallel
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.models.designs import design_for, encoder_for
@@ -77,6 +77,7 @@ def fit_step(
         needs=needs,
         settings=(*FITTING, *settings),
         group=protocol,
+        follows=known.extends and f"{protocol}/{known.extends}",
         partitions=Partitions("percent", stored, shared) if by_percent else None,
     )
 
@@ -143,9 +144,9 @@ def _warm_up(data: ChoiceData, model: Estimator) -> None:
 
 
 def _fit(data: ChoiceData, job: Job) -> tuple[Model, float]:
-    start, training = time.perf_counter(), data.hide_labels(job.hidden).subset(job.seen)
-    model = job.model.estimate(training, job.bookings)
-    return model, time.perf_counter() - start
+    with sharing() as clock:
+        model = job.model.estimate(data.hide_labels(job.hidden).subset(job.seen), job.bookings)
+        return model, clock.seconds()
 
 
 @dataclass
