@@ -11,6 +11,8 @@ import tarfile
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -69,8 +71,16 @@ def one_fit(folder: Path) -> Commands:
 
 
 def large_fit(folder: Path, shuffled: bool) -> Commands:
+    # A child's peak memory starts at its parent's, so this one must stay small.
+    with ProcessPoolExecutor(1) as pool:
+        pool.submit(_write_large, path := folder / "rows.parquet", shuffled).result()
+    command = [sys.executable, "-c", LARGE_FIT, path, synthetic.formula(12)]
+    return {"": ["env", "SSLDCM_MEMORY=1GB", *command]}
+
+
+def _write_large(path: Path, shuffled: bool) -> None:
     """Unsorted, each request has 4 rows in every fiftieth of the file, in random places."""
-    path, writer = folder / "rows.parquet", None
+    writer = None
     parts = (
         synthetic.choices(5_000, 200, 12, part, 5_000 * part).drop(columns="rank")
         for part in range(50)
@@ -83,8 +93,6 @@ def large_fit(folder: Path, shuffled: bool) -> Commands:
         writer = writer or pq.ParquetWriter(path, table.schema)
         writer.write_table(table, 100_000)
     writer.close()
-    command = [sys.executable, "-c", LARGE_FIT, path, synthetic.formula(12)]
-    return {"": ["env", "SSLDCM_MEMORY=1GB", *command]}
 
 
 CASES: dict[str, Callable[[Path], Commands]] = {
@@ -118,6 +126,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(CASES))
     parser.add_argument("--beside", metavar="COMMIT", help="Time this release too, as 8f23f31.")
+    parser.add_argument("--repeats", type=int, default=1, help="The releases take turns.")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as old:
         releases = {"now": Path(__file__).resolve().parents[1]}
@@ -125,12 +134,11 @@ def main() -> None:
         for name in given.names or list(CASES)[:6]:
             with tempfile.TemporaryDirectory() as scratch:
                 commands = CASES[name](Path(scratch))
-                for release, code in releases.items():
-                    (place := Path(scratch, release)).mkdir()
+                for turn, (release, code) in product(range(given.repeats), releases.items()):
+                    (place := Path(scratch, f"{release}-{turn}")).mkdir()
                     for label, command in commands.items():
-                        cost = measure(
-                            *command, environment={"PYTHONPATH": str(code)}, folder=place
-                        )
+                        settings = {"PYTHONPATH": str(code)}
+                        cost = measure(*command, environment=settings, folder=place)
                         said = cost.output.strip() if "-c" in command else ""
                         print(f"{name} {label} ({release}): {cost} {said}", flush=True)
 

@@ -13,8 +13,8 @@ from helpers import ROOT
 
 PACKAGE = ROOT / "ssldcm_pipeline"
 LAYERS = {
-    "": "errors display workers storage reading logit choices models decisions estimators studies report "
-    "assets terminal cli",
+    "": "errors display workers storage reading logit choices models decisions estimators studies "
+    "report assets terminal cli",
     "studies": "settings results ingest run protocols domains study starter tables "
     "final_model decisions steps checking record predicting watching ahead",
 }

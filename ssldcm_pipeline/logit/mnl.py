@@ -36,7 +36,19 @@ from ssldcm_pipeline.logit.kernels import (
     utilities,
     widest,
 )
-from ssldcm_pipeline.logit.lanes import WIDTH, chained, compact, exp, load, same, store, total
+from ssldcm_pipeline.logit.lanes import (
+    WIDTH,
+    chained,
+    compact,
+    exp,
+    load,
+    prefetch,
+    same,
+    store,
+    total,
+)
+
+LARGE_SET = 40
 
 
 @dataclass(frozen=True)
@@ -49,7 +61,8 @@ class Multinomial(ClosedFamily):
             block.offsets,
             block.rank,
             block.share,
-            *labels,
+            _varying_in(block),
+            labels,
             at,
             wanted.gradient,
             wanted.curvature,
@@ -64,6 +77,28 @@ class Multinomial(ClosedFamily):
         return _slopes(block.matrix, block.offsets, requests, at, block.rows_of(requests))
 
 
+def _varying_in(block: Block) -> np.ndarray:
+    """Requests by terms. A request's category times the price, say, varies in few of them. In
+    small sets it does not pay to know."""
+    if "varying" not in block.kept:
+        large = block.offsets[-1] >= LARGE_SET * (len(block.offsets) - 1)
+        block.kept["varying"] = _varying(block.matrix, block.offsets[: None if large else 1])
+    return block.kept["varying"]
+
+
+@kernel
+def _varying(x: Floats, offsets: Ints) -> np.ndarray:
+    found = np.zeros((len(offsets) - 1, len(x)), np.bool_)
+    for t in range(len(x)):
+        for i in range(len(found)):
+            first = uint64(offsets[i])
+            for row in range(first, uint64(offsets[i + 1])):
+                if x[t, row] != x[t, first]:
+                    found[i, t] = True
+                    break
+    return found
+
+
 class _Work(NamedTuple):
     """Room for one request at a time, and the tile."""
 
@@ -76,6 +111,16 @@ class _Work(NamedTuple):
     score: Floats
     z: Floats
     w: Floats
+
+
+class _Narrow(NamedTuple):
+    """A request with just the terms that vary in it."""
+
+    terms: Ints
+    x: Floats
+    coef: Floats
+    teacher: Floats
+    information: Floats
 
 
 @step
@@ -93,10 +138,10 @@ def _moments(x: Floats, start: int, size: int, at: int, work: _Work) -> tuple[fl
 
 
 @step
-def _centre(column: int, work: _Work) -> None:
+def _centre(terms: int, column: int, work: _Work) -> None:
     """The origin's own column is free, and takes the square of the mean off the others'."""
     work.w[column] = -1.0
-    for t in range(len(work.mean)):
+    for t in range(terms):
         work.z[t, column] = work.mean[t]
 
 
@@ -109,20 +154,20 @@ def _unlabeled(x: Floats, start: int, origin: int, work: _Work) -> float:
 
 
 @step
-def _choice(inclusive: float, at: int, work: _Work) -> float:
+def _choice(terms: int, inclusive: float, at: int, work: _Work) -> float:
     chosen = uint64(work.order[0])
-    for t in range(len(work.mean)):
+    for t in range(terms):
         work.score[t] = work.z[t, at + chosen] - work.mean[t]
     return work.utility[chosen] - inclusive
 
 
 @step
-def _soft_label(inclusive: float, size: int, at: int, work: _Work) -> float:
+def _soft_label(terms: int, inclusive: float, size: int, at: int, work: _Work) -> float:
     """The choice is spread over the rows as `work.target`."""
     rows, value = np.int64(size), same(0.0)
     for j in range(0, rows, WIDTH):
         value += load(work.target, j, rows - j) * (load(work.utility, j, rows - j) - inclusive)
-    for t in range(len(work.mean)):
+    for t in range(terms):
         pull, source = same(0.0), t * work.z.shape[1] + np.int64(at)
         for j in range(0, rows, WIDTH):
             own = load(work.z, source + j, rows - j) - work.mean[t]
@@ -138,7 +183,7 @@ def _candidates(
     """Their inclusive value. Their own spread is information lost, and takes `size` more
     columns."""
     for j in range(size):
-        work.other[j] = work.utility[j] if rank[start + j] > 0 else -np.inf
+        work.other[j] = work.utility[j] if rank[j] > 0 else -np.inf
     among = softmax(work.other, size, work.target)
     deviations(x, start, size, work.target, work.z, at + size, work.score, 1.0)
     for j in range(size):
@@ -243,80 +288,136 @@ def _work(terms: int, size: int) -> _Work:
     return _Work(rows[0], rows[1], rows[2], rows[3], order, means[0], means[1], z, w)
 
 
+@step
+def _narrowed(
+    x: Floats, start: int, size: int, varying: np.ndarray, coef: Floats, teacher: Floats,
+    narrow: _Narrow,
+) -> int:  # fmt: skip
+    """Fill `narrow` and return its number of terms, or 0 if that would save little."""
+    count, rows = 0, np.int64(size)
+    for t in range(len(varying)):
+        narrow.terms[count] = t
+        count += varying[t]
+    if count > len(x) - 3:
+        return 0
+    for k in range(count):
+        t = narrow.terms[k]
+        narrow.coef[k], narrow.teacher[k] = coef[t], teacher[t]
+        for j in range(0, rows, WIDTH):
+            source = t * x.shape[1] + np.int64(start) + j
+            store(narrow.x, k * narrow.x.shape[1] + j, load(x, source, rows - j))
+            prefetch(x, source + rows)
+    return count
+
+
+@step
+def _add_narrow(count: int, columns: int, work: _Work, narrow: _Narrow, out: Floats) -> None:
+    padded = (count + 2) // 3 * 3
+    narrow.information[:padded, :padded] = 0.0
+    add_products(work.z[:padded], work.w, columns, narrow.information)
+    for a in range(count):
+        for b in range(a + 1):
+            out[narrow.terms[a], narrow.terms[b]] += narrow.information[a, b]
+
+
+@step
+def _request(
+    x: Floats, start: int, size: int, rank: Ints, depth: int, soft: bool, with_gradient: bool,
+    at: int, work: _Work,
+) -> float:  # fmt: skip
+    if depth > 1:
+        return _ranking(x, start, size, depth, at, work)
+    if depth == 1 and not with_gradient:
+        return work.utility[work.order[0]] - softmax(work.utility, size, work.share)
+    inclusive, origin = _moments(x, start, size, at, work)
+    if depth == 1:
+        value = _choice(len(x), inclusive, at, work)
+    elif depth == PARTIAL:
+        value = _candidates(x, rank, start, size, origin, at, work) - inclusive
+    elif soft:
+        value = _soft_label(len(x), inclusive, size, at, work)
+    else:
+        value = _unlabeled(x, start, origin, work)
+    _centre(len(x), at + origin, work)
+    return value
+
+
 @kernel
 def _accumulate(
-    x: Floats,
-    offsets: Ints,
-    rank: Ints,
-    counted: Floats,
-    requests: Ints,
-    depths: Ints,
-    weights: Floats,
-    teacher: Ints,
-    teachers: Floats,
-    pseudo_depth: int,
-    pick: Ints,
-    coef: Floats,
-    with_gradient: bool,
-    with_curvature: bool,
-    each: Floats,
-) -> tuple[float, Floats, Floats]:
+    x: Floats, offsets: Ints, rank: Ints, counted: Floats, varying: np.ndarray, labels: Labels,
+    coef: Floats, with_gradient: bool, with_curvature: bool, each: Floats,
+) -> tuple[float, Floats, Floats]:  # fmt: skip
     compact()
-    terms = x.shape[0]
-    work = _work(terms, widest(offsets, requests))
-    information, gradient = np.zeros((len(work.z), len(work.z))), np.zeros(terms)
+    terms, most = len(x), widest(offsets, labels.requests)
+    work = _work(terms, most)
+    information, gradient = np.zeros((2, len(work.z), len(work.z))), np.zeros(terms)
+    room = aligned(terms * (len(varying) > 0), most)
+    narrow = _Narrow(np.zeros(terms, np.int64), room, coef.copy(), coef.copy(), information[1])
+    data, out = (x, offsets, rank, counted, varying), (gradient, information[0], each)
+    value = _sweep(*data, labels, coef, with_gradient, with_curvature, *out, work, narrow)
+    return value, gradient, information[0]
+
+
+@step
+def _sweep(
+    x: Floats, offsets: Ints, rank: Ints, counted: Floats, varying: np.ndarray, labels: Labels,
+    coef: Floats, with_gradient: bool, with_curvature: bool, gradient: Floats,
+    information: Floats, each: Floats, work: _Work, narrow: _Narrow,
+) -> float:  # fmt: skip
     summed, at = 0.0, uint64(0)
-    for i in range(len(requests)):
-        start = uint64(offsets[requests[i]])
-        size = uint64(offsets[requests[i] + 1]) - start
-        depth, used, soft = np.int64(depths[i]), size, teacher[i] != NO_TEACHER
-        utilities(x, start, size, coef, work.utility)
+    for i in range(len(labels.requests)):
+        request, weight, soft = (
+            labels.requests[i],
+            labels.weight[i],
+            labels.teacher[i] != NO_TEACHER,
+        )
+        start, size = uint64(offsets[request]), uint64(offsets[request + 1] - offsets[request])
+        depth, teacher = (
+            np.int64(labels.depth[i]),
+            labels.teachers[labels.teacher[i]] if soft else coef,
+        )
+        count, source, first, own = 0, x, start, coef
+        if len(varying) and (depth or soft):  # with no label, constant terms have a score too
+            count = _narrowed(x, start, size, varying[request], coef, teacher, narrow)
+        if count:
+            source, first, own, teacher = narrow.x[:count], uint64(0), narrow.coef, narrow.teacher
+        if at and (count or at >= TILE_ROWS):
+            add_products(work.z, work.w, at, information)
+            at = uint64(0)
+
+        utilities(source, first, size, own, work.utility)
         if soft:
-            depth = np.int64(pseudo_depth)
-            _teach(x, start, size, teachers[teacher[i]], depth, work)
-        elif len(pick):
-            work.order[0] = pick[i]
+            depth = np.int64(labels.pseudo_depth)
+            _teach(source, first, size, teacher, depth, work)
+        elif len(labels.pick):
+            work.order[0] = labels.pick[i]
         elif depth > 0 and len(counted):
             depth, soft = np.int64(0), True
             for j in range(size):
                 work.target[j] = counted[start + j]
         elif depth > 0:
             _order_by_rank(rank, start, size, depth, work.order)
+        value = _request(source, first, size, rank[start:], depth, soft, with_gradient, at, work)
 
-        if depth > 1:
-            value = _ranking(x, start, size, depth, at, work)
-        elif depth == 1 and not with_gradient:
-            value = work.utility[work.order[0]] - softmax(work.utility, size, work.share)
-        else:
-            inclusive, origin = _moments(x, start, size, at, work)
-            if depth == 1:
-                value = _choice(inclusive, at, work)
-            elif depth == PARTIAL:
-                value = _candidates(x, rank, start, size, origin, at, work) - inclusive
-                used = size + size
-            elif soft:
-                value = _soft_label(inclusive, size, at, work)
-            else:
-                value = _unlabeled(x, start, origin, work)
-            _centre(at + origin, work)
-
-        summed += weights[i] * value
-        for t in range(terms):
-            gradient[t] += weights[i] * work.score[t]
+        summed += weight * value
+        for k in range(len(source)):
+            t = uint64(narrow.terms[k]) if count else uint64(k)
+            gradient[t] += weight * work.score[k]
+            if len(each):
+                each[i, t] = work.score[k]
         if len(each):
-            for t in range(terms):
-                each[i, t] = work.score[t]
-            each[i, terms] = value
+            each[i, len(x)] = value
         if with_curvature:
+            used = size + size if depth == PARTIAL else size
             for j in range(0, np.int64(used) + WIDTH - 1, WIDTH):
-                own = load(work.w, np.int64(at) + j, np.int64(used) - j)
-                store(work.w, np.int64(at) + j, own * weights[i])
-            # Longer sets start on a cache line. The gap has the weight 0.
-            at = at + used if used < uint64(12) else (at + used + uint64(7)) & ~uint64(7)
-            if at >= TILE_ROWS or i == len(requests) - 1:
-                add_products(work.z, work.w, at, information)
-                at = uint64(0)
-    return summed, gradient, information
+                left = np.int64(used) - j
+                store(work.w, np.int64(at) + j, load(work.w, np.int64(at) + j, left) * weight)
+            if count:
+                _add_narrow(count, used, work, narrow, information)
+            else:  # longer sets start on a cache line, and the gap has the weight 0
+                at = at + used if used < uint64(12) else (at + used + uint64(7)) & ~uint64(7)
+    add_products(work.z, work.w, at, information)
+    return summed
 
 
 @kernel

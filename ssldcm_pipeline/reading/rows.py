@@ -112,6 +112,8 @@ class ParquetRows(Rows):
     path: Path
     input_rows: int = 0
     keep_alive: object = field(default=None, repr=False)
+    keeps: bool = False
+    """Whether what was read stays in memory."""
 
     @cached_property
     def _metadata(self) -> pq.FileMetaData:
@@ -129,7 +131,18 @@ class ParquetRows(Rows):
     def columns(self) -> list[str]:
         return list(self._metadata.schema.names)
 
+    @cached_property
+    def _decoded(self) -> dict[tuple[str, int, int], pd.Series]:
+        return {}
+
     def read(self, column: str, start: int, stop: int) -> pd.Series:
+        if (values := self._decoded.get((column, start, stop))) is None:
+            values = self._decode(column, start, stop)
+            if self.keeps:
+                self._decoded[column, start, stop] = values
+        return values.copy(deep=False)
+
+    def _decode(self, column: str, start: int, stop: int) -> pd.Series:
         first = int(np.searchsorted(self._bounds, start, side="right")) - 1
         last = int(np.searchsorted(self._bounds, stop, side="left"))
         with pq.ParquetFile(self.path, metadata=self._metadata, read_dictionary=[column]) as file:

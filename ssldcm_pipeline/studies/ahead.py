@@ -103,7 +103,8 @@ def _feed(pool: ProcessPoolExecutor, tasks: list[tuple[Run, Task]], workers: int
             for run, batch in list(waiting):
                 if len(busy) < workers and not any(left[run, n] for n in before[run, batch[0][0]]):
                     waiting.remove((run, batch))
-                    busy[pool.submit(_work, run.study.name, batch)] = run, batch
+                    threads = 1 if busy or waiting else workers
+                    busy[pool.submit(_work, run.study.name, batch, threads)] = run, batch
             for future in wait(busy, return_when=FIRST_COMPLETED).done:
                 for record in future.result():
                     log.handle(record)
@@ -127,7 +128,7 @@ def _batch_of(run: Run, task: Task) -> Task:
 def _begin(inputs: list[Inputs], workers: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_follow_parent, daemon=True).start()
-    os.environ.update(SSLDCM_THREADS="1", SSLDCM_MEMORY=str(budget() // workers))
+    os.environ.update(SSLDCM_MEMORY=str(budget() // workers))
     threadpool_limits(1)
     gc.freeze()
     log.addHandler(_records)
@@ -142,9 +143,10 @@ def _follow_parent() -> None:
         os._exit(1)
 
 
-def _work(study: str, tasks: list[Task]) -> list[logging.LogRecord]:
+def _work(study: str, tasks: list[Task], threads: int) -> list[logging.LogRecord]:
     """A table too large for each worker to hold is left to the run, which uses threads."""
     _records.buffer.clear()
+    os.environ["SSLDCM_THREADS"] = str(threads)
     if run := _runs.get(study):
         try:
             for task in tasks:

@@ -28,9 +28,6 @@ MOST_LEVELS = 100
 """A built-in study leaves out a category that has more."""
 ROUTINE = ("delivered twice", "not available", "no offers were recorded for this booking")
 """Reasons to set rows aside that need no warning."""
-AS_THEY_STAND = """SELECT _request, * EXCLUDE (
-    _request, _set_aside, _problem, _remark, _currency, _synthetic, _content
-) FROM staged WHERE _set_aside IS NULL"""
 
 
 class Layout(Protocol):
@@ -154,8 +151,7 @@ def combine(
         for view, table in (("requests", "requests.parquet"), ("staged", "rows.parquet")):
             db.execute(f"CREATE VIEW {view} AS FROM {parquet(*(part / table for part in parts))}")
         db.execute(f"CREATE TABLE deliveries AS {query('deliveries')}")
-        in_order = db.sql(query("in_order")).fetchall()[0][0]  # sorting takes twice as long
-        write_parquet(db, AS_THEY_STAND if in_order else query("offers"), offers)
+        write_parquet(db, query("offers"), offers)
         write_parquet(db, query("set_aside"), set_aside)
         db.execute(f"CREATE VIEW offers AS FROM {parquet(offers)}")
         reasons = records(
