@@ -113,7 +113,7 @@ class ParquetRows(Rows):
     input_rows: int = 0
     keep_alive: object = field(default=None, repr=False)
     keeps: bool = False
-    """Whether what was read stays in memory."""
+    """Whether categories stay in memory once read. They are small, and slow to decode."""
 
     @cached_property
     def _metadata(self) -> pq.FileMetaData:
@@ -138,7 +138,7 @@ class ParquetRows(Rows):
     def read(self, column: str, start: int, stop: int) -> pd.Series:
         if (values := self._decoded.get((column, start, stop))) is None:
             values = self._decode(column, start, stop)
-            if self.keeps:
+            if self.keeps and values.dtype == "category":
                 self._decoded[column, start, stop] = values
         return values.copy(deep=False)
 
@@ -192,9 +192,9 @@ def is_plain(series: pd.Series) -> bool:
 
 
 def numbered(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """As `pd.factorize`, which need only see the first of each run of equal numbers."""
-    if is_plain(series) and len(series) > 999:
-        values = series.to_numpy()
+    """As `pd.factorize`, which need only see the first of each run of equal values."""
+    if len(series) > 999 and (is_plain(series) or series.dtype == "category"):
+        values = (series if is_plain(series) else series.cat.codes).to_numpy()
         if 4 * np.count_nonzero(changes := values[1:] != values[:-1]) < len(values):
             starts = np.r_[0, np.flatnonzero(changes) + 1]
             codes, distinct = pd.factorize(series.iloc[starts])

@@ -24,7 +24,7 @@ SMALL = 300_000
 
 def load_offers(study: Study, path: Path, problems: dict[str, str]) -> ChoiceData:
     rows = ParquetRows(f"The {study.name} study", problems, path, decimal=study.reading.decimal)
-    rows.keeps = SMALL < len(rows) < budget() / 64 / len(rows.columns)  # an eighth, at most
+    rows.keeps = SMALL < len(rows) < budget() / 32 / len(rows.columns)
     weight = "_weight" if "_weight" in rows.columns else None
     option = study.outside_option
     roles = Roles("_request", None, "_choice", "_rank", "_candidate", weight)
