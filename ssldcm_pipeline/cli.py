@@ -158,7 +158,7 @@ def run(
             from ssldcm_pipeline.assets.executing import materialize
 
             if runs[0].ahead:  # while the workers start
-                import_module("ssldcm_pipeline.report.page")
+                import_module("ssldcm_pipeline.report.page").warm_up()
             # The libraries' objects last to the end, so looking through them is a waste.
             gc.freeze()
             for each, (origin, study, changes) in queue:

@@ -3,8 +3,6 @@
 import multiprocessing
 from multiprocessing.context import BaseContext
 
-_NEEDED = ["ssldcm_pipeline.studies.ahead", "sklearn.cluster"]
-
 
 def worker_context() -> BaseContext:
     """A plain fork would copy our threads' locks. A server imports the libraries once for all, and
@@ -13,6 +11,6 @@ def worker_context() -> BaseContext:
         return multiprocessing.get_context("spawn")
     from multiprocessing import forkserver
 
-    forkserver.set_forkserver_preload(_NEEDED)
+    forkserver.set_forkserver_preload(["ssldcm_pipeline.studies.preloading"])
     forkserver.ensure_running()
     return multiprocessing.get_context("forkserver")

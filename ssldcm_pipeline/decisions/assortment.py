@@ -10,9 +10,9 @@ from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.decisions.advice import Advice, advice
 from ssldcm_pipeline.decisions.market import ABSENT, Class, Market
 from ssldcm_pipeline.errors import at_least
-from ssldcm_pipeline.logit.mnl import Multinomial
-from ssldcm_pipeline.logit.nested import Nested
-from ssldcm_pipeline.logit.trees import NONE
+from ssldcm_pipeline.logit.families.mnl import Multinomial
+from ssldcm_pipeline.logit.families.nested import Nested
+from ssldcm_pipeline.logit.families.trees import NONE
 
 ENUMERATED = 300_000_000
 """The most rows times classes times subsets that are all tried."""

@@ -10,7 +10,7 @@ from ssldcm_pipeline.decisions.advice import Advice, advice
 from ssldcm_pipeline.decisions.effects import groups_of
 from ssldcm_pipeline.decisions.market import Market
 from ssldcm_pipeline.errors import InputError, require
-from ssldcm_pipeline.logit.mnl import Multinomial
+from ssldcm_pipeline.logit.families.mnl import Multinomial
 
 FARTHEST = 1000.0
 """A price that reaches this many times today's has no best."""

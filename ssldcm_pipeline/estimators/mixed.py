@@ -13,9 +13,9 @@ from ssldcm_pipeline.estimators.logit import Logit
 from ssldcm_pipeline.estimators.nested import against_mnl
 from ssldcm_pipeline.estimators.training import Training
 from ssldcm_pipeline.logit.design import Likelihood
-from ssldcm_pipeline.logit.draws import SAMPLERS
+from ssldcm_pipeline.logit.families.draws import SAMPLERS
+from ssldcm_pipeline.logit.families.mixed import SIGNS
 from ssldcm_pipeline.logit.inference import classical_covariance, sandwich_covariance
-from ssldcm_pipeline.logit.mixed import SIGNS
 from ssldcm_pipeline.logit.newton import Ridge, Solution, newton, newton_by_evidence
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.tastes import Tastes

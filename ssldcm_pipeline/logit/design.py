@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ssldcm_pipeline.logit import parallel
+from ssldcm_pipeline.logit.families.mnl import Multinomial
 from ssldcm_pipeline.logit.family import (
     NO_TEACHER,
     Block,
@@ -23,7 +24,6 @@ from ssldcm_pipeline.logit.family import (
     WithOffset,
 )
 from ssldcm_pipeline.logit.kernels import Floats, Ints
-from ssldcm_pipeline.logit.mnl import Multinomial
 
 
 @dataclass(frozen=True)

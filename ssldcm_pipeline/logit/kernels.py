@@ -3,7 +3,7 @@
 A block's matrix `x` is terms by rows, and request i owns rows `offsets[i]:offsets[i + 1]`. The
 kernels release the GIL and add up in a fixed order, so threads never change a result. Indices are
 unsigned because Numba's check for negative ones stops loops from being vectorised.
-Whatever a step writes rows to must have `WIDTH` more places than it needs.
+Whatever a step writes rows to must come from `aligned`, or have `WIDTH` places to spare.
 
 Numba's cache watches only a kernel's own file: after editing this one or lanes.py, delete
 `__pycache__`.
@@ -20,7 +20,8 @@ from numpy.typing import NDArray
 
 from ssldcm_pipeline.logit.lanes import (
     WIDTH,
-    exceeds,
+    compact,
+    counted,
     exp,
     first,
     greater,
@@ -64,29 +65,22 @@ event.register("numba:compile", _Announcer())
 
 @step
 def utilities(x: Floats, start: int, size: int, coef: Floats, out: Floats) -> None:
-    rows, terms = np.int64(size), x.shape[0]
-    whole = rows - rows % (3 * WIDTH)
-    for j in range(0, whole, 3 * WIDTH):
-        a = b = c = same(0.0)
-        for t in range(terms):
+    rows = np.int64(size)
+    for j in range(0, rows - WIDTH, 2 * WIDTH):  # two sums, so that one need not wait for the other
+        one = two = same(0.0)
+        for t in range(x.shape[0]):
             at, own = _at(x, t, start) + j, coef[uint64(t)]
-            a += own * load(x, at, WIDTH)
-            b += own * load(x, at + WIDTH, WIDTH)
-            c += own * load(x, at + 2 * WIDTH, WIDTH)
-            for ahead in range(3):
-                prefetch(x, at + rows + ahead * WIDTH)
-        store(out, j, a)
-        store(out, j + WIDTH, b)
-        store(out, j + 2 * WIDTH, c)
-    for j in range(whole, rows, WIDTH):
-        even = odd = same(0.0)  # two sums, so that one need not wait for the other
-        at = np.int64(start) + j
-        for t in range(0, terms - 1, 2):
-            even += coef[uint64(t)] * load(x, at + t * x.shape[1], rows - j)
-            odd += coef[uint64(t + 1)] * load(x, at + (t + 1) * x.shape[1], rows - j)
-        if terms % 2:
-            even += coef[terms - 1] * load(x, at + (terms - 1) * x.shape[1], rows - j)
-        store(out, j, even + odd)
+            one += own * load(x, at, WIDTH)
+            two += own * load(x, at + WIDTH, rows - j - WIDTH)
+            prefetch(x, at + rows)
+            prefetch(x, at + rows + WIDTH)
+        store(out, j, one)
+        store(out, j + WIDTH, two)
+    if (rows - 1) % (2 * WIDTH) < WIDTH:
+        tail, one = (rows - 1) // WIDTH * WIDTH, same(0.0)
+        for t in range(x.shape[0]):
+            one += coef[uint64(t)] * load(x, _at(x, t, start) + tail, rows - tail)
+        store(out, tail, one)
 
 
 @step
@@ -165,7 +159,7 @@ def _at(matrix: Floats, row: int, column: int) -> int:
 @kernel
 def aligned(rows: int, columns: int) -> Floats:
     """Zeros with room to spare, whose rows start on cache lines."""
-    wide = (columns // WIDTH + 2 | 1) * WIDTH  # an odd number, so that rows share no cache sets
+    wide = (columns // WIDTH + 3 | 1) * WIDTH  # an odd number, so that rows share no cache sets
     room = np.zeros(rows * wide + WIDTH)
     skip = -np.int64(room.ctypes.data) % 64 // 8
     return room[skip : skip + rows * wide].reshape(rows, wide)
@@ -175,11 +169,14 @@ def aligned(rows: int, columns: int) -> Floats:
 def best_first(value: Floats, size: int, order: Ints, places: Floats) -> None:
     """Sort by counting: free of branches, it beats a comparison sort on sets of a few hundred."""
     rows = np.int64(size)
-    for j in range(0, rows, WIDTH):
-        own, ahead = load(value, j, rows - j), same(0.0)
+    for j in range(0, rows, 2 * WIDTH):
+        one, two = load(value, j, rows - j), load(value, j + WIDTH, rows - j - WIDTH)
+        first_ahead = second_ahead = same(0.0)
         for other in range(size):
-            ahead += exceeds(value[other], own)
-        store(places, j, ahead)
+            first_ahead = counted(first_ahead, value[other], one)
+            second_ahead = counted(second_ahead, value[other], two)
+        store(places, j, first_ahead)
+        store(places, j + WIDTH, second_ahead)
     for j in range(size):
         order[j] = -1
     for j in range(size):
@@ -191,24 +188,50 @@ def best_first(value: Floats, size: int, order: Ints, places: Floats) -> None:
 
 @step
 def add_products(z: Floats, w: Floats, rows: int, out: Floats) -> None:
-    """Add the lower triangle of the sum of w z z', in 3 by 3 blocks that stay in registers."""
-    count, wide = np.int64(rows), z.shape[1]
-    store(w, count, same(0.0))
-    for a in range(0, z.shape[0], 3):
-        for b in range(0, a + 1, 3):
-            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = same(0.0)
-            for j in range(0, count, WIDTH):
-                n, p, q = WIDTH, a * wide + j, b * wide + j  # the last lanes have the weight 0
-                weight = load(w, j, n)
-                a0, b0 = weight * load(z, p, n), load(z, q, n)
-                a1, b1 = weight * load(z, p + wide, n), load(z, q + wide, n)
-                a2, b2 = weight * load(z, p + 2 * wide, n), load(z, q + 2 * wide, n)
-                s00, s01, s02 = s00 + a0 * b0, s01 + a0 * b1, s02 + a0 * b2
-                s10, s11, s12 = s10 + a1 * b0, s11 + a1 * b1, s12 + a1 * b2
-                s20, s21, s22 = s20 + a2 * b0, s21 + a2 * b1, s22 + a2 * b2
-            for row, sums in enumerate(((s00, s01, s02), (s10, s11, s12), (s20, s21, s22))):
-                for column in range(3):
-                    out[a + row, b + column] += total(sums[column])
+    """Add the lower triangle of the sum of w z z'. `z` has a multiple of 4 rows."""
+    store(w, np.int64(rows), same(0.0))
+    for a in range(0, z.shape[0], 4):
+        for b in range(0, a, 4):
+            _add_block(z, w, np.int64(rows), a, b, True, out)
+        _add_block(z, w, np.int64(rows), a, a, False, out)
+
+
+@step
+def _add_block(z: Floats, w: Floats, rows: int, a: int, b: int, whole: bool, out: Floats) -> None:
+    """4 by 4 sums, which stay in registers. Those that are not wanted are never worked out."""
+    compact()
+    wide, zero = z.shape[1], same(0.0)
+    s0 = s1 = s2 = s3 = (zero, zero, zero, zero)
+    for j in range(0, rows, WIDTH):
+        p, q, weight = a * wide + j, b * wide + j, load(w, j, WIDTH)
+        across = (
+            load(z, q, WIDTH), load(z, q + wide, WIDTH),
+            load(z, q + 2 * wide, WIDTH), load(z, q + 3 * wide, WIDTH),
+        )  # fmt: skip
+        s0 = _plus(s0, weight * load(z, p, WIDTH), across)
+        s1 = _plus(s1, weight * load(z, p + wide, WIDTH), across)
+        s2 = _plus(s2, weight * load(z, p + 2 * wide, WIDTH), across)
+        s3 = _plus(s3, weight * load(z, p + 3 * wide, WIDTH), across)
+    _add_row(s0, 4 if whole else 1, out[a], b)
+    _add_row(s1, 4 if whole else 2, out[a + 1], b)
+    _add_row(s2, 4 if whole else 3, out[a + 2], b)
+    _add_row(s3, 4, out[a + 3], b)
+
+
+@step
+def _plus(s: Any, factor: Any, z: Any) -> Any:
+    return s[0] + factor * z[0], s[1] + factor * z[1], s[2] + factor * z[2], s[3] + factor * z[3]
+
+
+@step
+def _add_row(sums: Any, count: int, out: Floats, at: int) -> None:
+    out[uint64(at)] += total(sums[0])
+    if count > 1:
+        out[uint64(at + 1)] += total(sums[1])
+    if count > 2:
+        out[uint64(at + 2)] += total(sums[2])
+    if count > 3:
+        out[uint64(at + 3)] += total(sums[3])
 
 
 @kernel

@@ -95,6 +95,10 @@ def same(builder: Any, value: Any) -> Any:
 @_operation(LANES)
 def load(builder: Any, array: Any, at: Any, count: Any) -> Any:
     """From the flat index `at`. Lanes from `count` on are 0, and their memory is not touched."""
+    return _load(builder, array, at, count)
+
+
+def _load(builder: Any, array: Any, at: Any, count: Any) -> Any:
     place, zeros = builder.gep(array, [at]), _VECTOR([0.0] * WIDTH)
 
     def masked() -> Any:
@@ -120,6 +124,28 @@ def store(builder: Any, array: Any, at: Any, values: Any) -> None:
 
 
 @_operation(types.void)
+def transpose(builder: Any, count: Any, *ends: Any) -> None:
+    """A square, of which `count` columns are read. The source and then the target are each an
+    array, a flat index, the step between rows, and the last row, which stands for any beyond it."""
+
+    def place(row: int, at: Any, stride: Any, last: Any) -> Any:
+        return builder.add(
+            at, builder.mul(stride, _call(builder, "smin.i64", _INT, _INT(row), last))
+        )
+
+    rows = [_load(builder, ends[0], place(row, *ends[1:4]), count) for row in range(WIDTH)]
+    for bit in (1, 2, 4):  # swap this bit of the row's number with that of the column's
+        low = [lane if not lane & bit else lane - bit + WIDTH for lane in range(WIDTH)]
+        picks = [ir.VectorType(_INDEX, WIDTH)([lane + up for lane in low]) for up in (0, bit)]
+        rows = [
+            builder.shuffle_vector(rows[row & ~bit], rows[row | bit], picks[bool(row & bit)])
+            for row in range(WIDTH)
+        ]
+    for row, values in enumerate(rows):
+        builder.store(values, _address(builder, ends[4], place(row, *ends[5:])), align=8)
+
+
+@_operation(types.void)
 def prefetch(builder: Any, array: Any, at: Any) -> None:
     """Ask for memory that will be read soon. Any index is safe."""
     place = builder.gep(array, [at])
@@ -137,9 +163,10 @@ def first(builder: Any, count: Any, values: Any, otherwise: Any) -> Any:
 
 
 @_operation(LANES)
-def exceeds(builder: Any, value: Any, values: Any) -> Any:
-    """1 in the lanes that are less than `value`, and 0 in the rest."""
-    return builder.uitofp(builder.fcmp_ordered(">", _spread(builder, value), values), _VECTOR)
+def counted(builder: Any, counts: Any, value: Any, values: Any) -> Any:
+    """The counts, plus 1 in the lanes where `values` are less than `value`."""
+    less = builder.fcmp_ordered(">", _spread(builder, value), values)
+    return builder.select(less, builder.fadd(counts, _VECTOR([1.0] * WIDTH)), counts)
 
 
 @_operation(types.float64)
@@ -158,10 +185,9 @@ def greatest(builder: Any, values: Any) -> Any:
     return _call(builder, "vector.reduce.fmax.v8f64", _DOUBLE, values, fastmath=("nnan",))
 
 
-@_operation(types.float64)
-def chained(builder: Any, factor: Any, value: Any, plus: Any) -> Any:
-    """`factor * value + plus` for single numbers, in one instruction that is not rearranged."""
-    return _call(builder, "fmuladd.f64", _DOUBLE, factor, value, plus)
+@_operation(LANES)
+def multiply_add(builder: Any, factor: Any, values: Any, plus: Any) -> Any:
+    return _call(builder, "fmuladd.v8f64", _VECTOR, _spread(builder, factor), values, plus)
 
 
 @_operation(LANES)

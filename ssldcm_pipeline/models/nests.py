@@ -16,8 +16,8 @@ from ssldcm_pipeline.choices.table import Table
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError, nearest, require
 from ssldcm_pipeline.logit.design import Design
-from ssldcm_pipeline.logit.nested import Nested
-from ssldcm_pipeline.logit.trees import NONE
+from ssldcm_pipeline.logit.families.nested import Nested
+from ssldcm_pipeline.logit.families.trees import NONE
 from ssldcm_pipeline.models.designs import design_for
 from ssldcm_pipeline.reading.rows import numbered
 

@@ -11,8 +11,8 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder
 from ssldcm_pipeline.errors import InputError, nearest, one_of, require
 from ssldcm_pipeline.logit.design import Design, Likelihood, Sample
+from ssldcm_pipeline.logit.families.mixed import SIGNS, Mixed
 from ssldcm_pipeline.logit.family import Block
-from ssldcm_pipeline.logit.mixed import SIGNS, Mixed
 from ssldcm_pipeline.models.designs import design_for
 from ssldcm_pipeline.reading.names import find_column
 from ssldcm_pipeline.storage.memory import Scratch

@@ -1,5 +1,6 @@
 """The one reader of users' tables: any supported file in, typed Parquet with line numbers out."""
 
+import re
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -298,6 +299,9 @@ def _convert_clean(
             cell = f"if(contains(c{place}, '.'), {whole}, {cell})"
         elif survey.kind == "clock":
             cell = f"contains(c{place}, ':')"
+        elif survey.kind == "time" and re.search(r'^"[0-9]{8}"', survey.first.get("filled", "")):
+            compact = f"regexp_full_match(c{place}, '(19|20)[0-9]{{6}}')"
+            cell = f"if({compact}, strptime(c{place}, '%Y%m%d'), c{place}::TIMESTAMP)"
         elif survey.kind in _SQL_TYPES and survey.source in clocked:
             cell = f"c{place}::{_SQL_TYPES[survey.kind]}"
         elif survey.kind in _SQL_TYPES:

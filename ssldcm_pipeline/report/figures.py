@@ -45,7 +45,8 @@ def drawing(chart: Chart, size: tuple[float, float] = (4.8, 3.6)) -> Iterator[Ax
         if count := len(axes.get_legend_handles_labels()[0]):
             columns = 3 if count in (5, 6, 9) else 4
             figure.legend(loc="upper center", bbox_to_anchor=(0.53, 0.6 / size[1]), ncols=columns)
-        if axes.get_ylabel():  # wide tick labels would push it off the picture
+        ticks = axes.yaxis.get_major_formatter().format_ticks(list(axes.get_yticks()))
+        if axes.get_ylabel() and max(map(len, ticks), default=0) > 4:  # they could push it off
             place, extent = axes.get_position(), axes.yaxis.get_tightbbox()
             lost = max(0.01 - extent.x0 / figure.bbox.width, 0) if extent else 0
             axes.set_position((place.x0 + lost, place.y0, place.width - lost, place.height))

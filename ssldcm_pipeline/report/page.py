@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,35 @@ from ssldcm_pipeline.studies.tables import LAYOUTS, fits_of
 SHOWN_STUDIES = 5
 
 
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("ssldcm_pipeline.report", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": number, "count": "{:,.0f}".format, "share": share}
+    environment.filters["each"] = lambda items, pattern: [pattern.format(item) for item in items]
+    environment.globals |= {
+        "ALGORITHMS": ALGORITHMS,
+        "METRICS": METRICS,
+        "TABLE_6": TABLE_6,
+        "NAN": math.nan,
+    }
+    for name in environment.list_templates(["html"]):
+        environment.get_template(name)
+    return environment.get_template("page.html")
+
+
+def warm_up() -> None:
+    """For a process with time to spare: compile the templates, and load the fonts."""
+    _template()
+    with figures.drawing(figures.Chart("Title")) as axes:
+        axes.plot([], label="Label")
+
+
 def render(run: Run, earlier: Sequence[Path]) -> tuple[str, list[str]]:
     """The page, and its verdict as sentences."""
     gathered = run.get("metrics")
@@ -52,24 +82,9 @@ def render(run: Run, earlier: Sequence[Path]) -> tuple[str, list[str]]:
     )
     final = tables["coefficients"].query("protocol == 'final'").set_index("term")
     domain, sales, classes = domain_of(run.study), sales_of(run), model.members_.get("latent_class")
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("ssldcm_pipeline.report", ""),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"number": number, "count": "{:,.0f}".format, "share": share}
-    environment.filters["each"] = lambda items, pattern: [pattern.format(item) for item in items]
-    environment.globals |= {
-        "ALGORITHMS": ALGORITHMS,
-        "METRICS": METRICS,
-        "TABLE_6": TABLE_6,
-        "NAN": math.nan,
-    }
     judged = verdict(model.model_, sales, not run.get("model").info["real"])
     compared = on_methods(scores, _info(run, "folds").get("skipped"))
-    page = environment.get_template("page.html").render(
+    page = _template().render(
         run=run,
         study=run.study,
         offers=run.get("offers").info,

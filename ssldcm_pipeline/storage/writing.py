@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 
 from ssldcm_pipeline.errors import InputError
 
@@ -73,4 +74,4 @@ def write_csv(path: Path, table: pd.DataFrame, float_format: str | None = "%.10g
 def read_table(path: Path) -> pd.DataFrame:
     """One of our own Parquet tables."""
     with path.open("rb") as file:
-        return pd.read_parquet(file)
+        return pq.ParquetFile(file).read(use_threads=False).to_pandas(use_threads=False)

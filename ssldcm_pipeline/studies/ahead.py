@@ -5,7 +5,6 @@ lets several processes work on one study; whatever a worker fails to make, the r
 so meets the error in its proper place.
 """
 
-import gc
 import logging
 import multiprocessing
 import os
@@ -130,7 +129,6 @@ def _begin(inputs: list[Inputs], workers: int) -> None:
     threading.Thread(target=_follow_parent, daemon=True).start()
     os.environ.update(SSLDCM_MEMORY=str(budget() // workers))
     threadpool_limits(1)
-    gc.freeze()
     log.addHandler(_records)
     log.setLevel(logging.INFO)
     log.propagate = False

@@ -9,8 +9,8 @@ from helpers import FORMULA, choices, offers
 from scipy import stats
 from scipy.special import logsumexp
 
-from ssldcm_pipeline.logit import draws
 from ssldcm_pipeline.logit.design import Likelihood
+from ssldcm_pipeline.logit.families import draws
 from ssldcm_pipeline.models.designs import design_for, encoder_for, sample_of
 from ssldcm_pipeline.models.nests import Nests
 from ssldcm_pipeline.models.tastes import Tastes

@@ -154,6 +154,15 @@ def test_a_clean_large_file_takes_the_fast_path(read):
     pd.testing.assert_frame_equal(table, LARGE.assign(_line=LARGE.index + 2))
 
 
+def test_the_fast_path_reads_padded_text_and_compact_dates(read):
+    padded = [" " + CLEAN["room"][0], "King,\u00a0quiet", CLEAN["room"][2] + "\u202f", "NA "] * 700
+    table, done = read(
+        LARGE.assign(room=padded, day=LARGE["day"].dt.strftime("%Y%m%d")).to_csv().encode()
+    )
+    assert done.fast and table["room"].equals(LARGE["room"])
+    assert table["day"].equals(LARGE["day"].dt.normalize())
+
+
 @pytest.mark.parametrize(
     ("last", "price", "line"),
     [

@@ -112,7 +112,7 @@ def _room(net: Net, layers: int, size: int, terms: int, parameters: int) -> tupl
         a[0], a[1], a[2], a[3], a[4], a[5], a[6], m[0], m[1], m[2],
     )  # fmt: skip
     a, i, columns = aligned(6, count), np.zeros((4, count), np.int64), TILE_ROWS + 2 * count + most
-    u, z = aligned(parameters, count), aligned((parameters + 2) // 3 * 3, columns)
+    u, z = aligned(parameters, count), aligned((parameters + 3) // 4 * 4, columns)
     return nodes, _Leaves(
         a[0], a[1], np.zeros((count, 3), np.int64), i[0], i[1], i[2], i[3],
         a[2], a[3], a[4], a[5], u[:terms], u[terms:], z, aligned(1, columns)[0],

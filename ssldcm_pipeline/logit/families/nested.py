@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ssldcm_pipeline.logit.families.trees import NONE, Net, accumulate, by_row
 from ssldcm_pipeline.logit.family import (
     NO_TEACHER,
     Block,
@@ -16,7 +17,6 @@ from ssldcm_pipeline.logit.kernels import (
     Floats,
     Ints,
 )
-from ssldcm_pipeline.logit.trees import NONE, Net, accumulate, by_row
 
 
 @dataclass(frozen=True, eq=False)

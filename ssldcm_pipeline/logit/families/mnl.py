@@ -38,14 +38,15 @@ from ssldcm_pipeline.logit.kernels import (
 )
 from ssldcm_pipeline.logit.lanes import (
     WIDTH,
-    chained,
     compact,
     exp,
     load,
+    multiply_add,
     prefetch,
     same,
     store,
     total,
+    transpose,
 )
 
 LARGE_SET = 40
@@ -111,6 +112,9 @@ class _Work(NamedTuple):
     score: Floats
     z: Floats
     w: Floats
+    by_row: Floats
+    """Eight terms of each row, side by side. So are the `steps`."""
+    steps: Floats
 
 
 class _Narrow(NamedTuple):
@@ -182,6 +186,7 @@ def _candidates(
 ) -> float:
     """Their inclusive value. Their own spread is information lost, and takes `size` more
     columns."""
+    compact()
     for j in range(size):
         work.other[j] = work.utility[j] if rank[j] > 0 else -np.inf
     among = softmax(work.other, size, work.target)
@@ -203,7 +208,7 @@ def _ranking(x: Floats, start: int, size: int, depth: int, at: int, work: _Work)
     """
     utility, order, z, w = work.utility, work.order, work.z, work.w
     share, rest, pull, terms = work.other, work.share, work.target, x.shape[0]
-    last = size - uint64(1)
+    last, stages = size - uint64(1), uint64(depth)
     top = worst = utility[order[last]]
     for back in range(last):  # each row against the best below it, so that nothing overflows
         stage = last - uint64(1) - back
@@ -220,7 +225,7 @@ def _ranking(x: Floats, start: int, size: int, depth: int, at: int, work: _Work)
         inverse = 1.0 / summed
         share[stage], rest[stage] = joining * inverse, below * inverse
         pull[stage] = 0.0
-        if stage < depth:
+        if stage < stages:
             pull[stage] = rest[stage]
             log_likelihood += own - top
             product *= summed
@@ -228,29 +233,28 @@ def _ranking(x: Floats, start: int, size: int, depth: int, at: int, work: _Work)
                 log_likelihood -= math.log(product)
                 product = 1.0
     rest[last] = pull[last] = 0.0
-    for t in range(0, terms, 3):  # three at a time, so that their sums overlap
-        a, b, c = uint64(t), uint64(min(t + 1, terms - 1)), uint64(min(t + 2, terms - 1))
-        row = start + uint64(order[last])
-        below_a, below_b, below_c = x[a, row], x[b, row], x[c, row]
-        da = db = dc = z[a, at + last] = z[b, at + last] = z[c, at + last] = 0.0
+    rows, by_row, steps = np.int64(size), work.by_row, work.steps
+    for t in range(0, terms, WIDTH):  # the recurrence is along the rows, so the lanes take terms
+        left, source = terms - 1 - t, t * x.shape[1] + np.int64(start)
+        for j in range(0, rows, WIDTH):
+            transpose(rows - j, x, source + j, x.shape[1], left, by_row, j * WIDTH, WIDTH, WIDTH)
+        worse = load(by_row, order[last] * WIDTH, WIDTH)
+        d = score = same(0.0)
+        store(steps, (rows - 1) * WIDTH, d)
         for back in range(last):
             stage = last - uint64(1) - back
-            row, kept = start + uint64(order[stage]), rest[stage + uint64(1)]
-            xa, xb, xc = x[a, row], x[b, row], x[c, row]
-            da, db = chained(kept, da, xa - below_a), chained(kept, db, xb - below_b)
-            dc, below_a, below_b, below_c = chained(kept, dc, xc - below_c), xa, xb, xc
-            z[a, at + stage], z[b, at + stage], z[c, at + stage] = da, db, dc
-    rows = np.int64(size)
-    for t in range(terms):
-        score, source = same(0.0), t * z.shape[1] + np.int64(at)
+            row = load(by_row, order[stage] * WIDTH, WIDTH)
+            d, worse = multiply_add(rest[stage + uint64(1)], d, row - worse), row
+            score = multiply_add(pull[stage], d, score)
+            store(steps, np.int64(stage) * WIDTH, d)
+        store(work.score, t, score)
+        target = t * z.shape[1] + np.int64(at)
         for j in range(0, rows, WIDTH):
-            score += load(pull, j, rows - j) * load(z, source + j, rows - j)
-        work.score[t] = total(score)
+            transpose(WIDTH, steps, j * WIDTH, WIDTH, WIDTH, z, target + j, z.shape[1], left)
     reach = w[at + last] = 0.0
     for place in range(last):
-        reach += 1.0 if place < depth else 0.0
-        w[at + place] = share[place] * rest[place] * reach
-        reach *= rest[place]
+        reach = (reach + 1.0 if place < stages else reach) * rest[place]
+        w[at + place] = share[place] * reach
     return log_likelihood - math.log(product)
 
 
@@ -268,6 +272,7 @@ def _order_by_rank(rank: Ints, start: int, size: int, depth: int, order: Ints) -
 @step
 def _teach(x: Floats, start: int, size: int, teacher: Floats, depth: int, work: _Work) -> None:
     """Write a pseudo-label: the `depth` best rows, or for a depth of 0 the probabilities."""
+    compact()
     utilities(x, start, size, teacher, work.other)
     if depth > 1:
         best_first(work.other, size, work.order, work.target)
@@ -282,10 +287,12 @@ def _teach(x: Floats, start: int, size: int, teacher: Floats, depth: int, work: 
 
 @kernel
 def _work(terms: int, size: int) -> _Work:
-    rows, means, columns = aligned(4, size), np.zeros((2, terms)), TILE_ROWS + 2 * size + WIDTH
-    z, w = aligned((terms + 2) // 3 * 3, columns), aligned(1, columns)[0]
-    order = np.zeros(size, np.int64)
-    return _Work(rows[0], rows[1], rows[2], rows[3], order, means[0], means[1], z, w)
+    rows, means, columns = aligned(4, size), aligned(2, terms), TILE_ROWS + 2 * size + WIDTH
+    z, w = aligned((terms + 3) // 4 * 4, columns), aligned(1, columns)[0]
+    order, eights = np.zeros(size, np.int64), aligned(2, (size + WIDTH) * WIDTH)
+    return _Work(
+        rows[0], rows[1], rows[2], rows[3], order, means[0], means[1], z, w, eights[0], eights[1]
+    )
 
 
 @step
@@ -312,7 +319,8 @@ def _narrowed(
 
 @step
 def _add_narrow(count: int, columns: int, work: _Work, narrow: _Narrow, out: Floats) -> None:
-    padded = (count + 2) // 3 * 3
+    compact()
+    padded = (count + 3) // 4 * 4
     narrow.information[:padded, :padded] = 0.0
     add_products(work.z[:padded], work.w, columns, narrow.information)
     for a in range(count):
@@ -325,6 +333,7 @@ def _request(
     x: Floats, start: int, size: int, rank: Ints, depth: int, soft: bool, with_gradient: bool,
     at: int, work: _Work,
 ) -> float:  # fmt: skip
+    compact()
     if depth > 1:
         return _ranking(x, start, size, depth, at, work)
     if depth == 1 and not with_gradient:
@@ -364,6 +373,7 @@ def _sweep(
     coef: Floats, with_gradient: bool, with_curvature: bool, gradient: Floats,
     information: Floats, each: Floats, work: _Work, narrow: _Narrow,
 ) -> float:  # fmt: skip
+    compact()
     summed, at = 0.0, uint64(0)
     for i in range(len(labels.requests)):
         request, weight, soft = (

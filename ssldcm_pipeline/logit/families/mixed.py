@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssldcm_pipeline.logit import draws as sampling
+from ssldcm_pipeline.logit.families import draws as sampling
 from ssldcm_pipeline.logit.family import PARTIAL, Block, Family, Labels, Sums, Wanted
 from ssldcm_pipeline.logit.kernels import Floats, Ints, exp_below_zero, kernel, step, widest
 

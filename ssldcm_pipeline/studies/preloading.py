@@ -1,0 +1,11 @@
+"""Imported by the server that workers are forked from, and by nothing else."""
+
+import gc
+from importlib import import_module
+
+gc.disable()  # the libraries' objects last to the end, so looking through them is a waste
+for name in ("ssldcm_pipeline.studies.ahead", "sklearn.cluster", "sklearn.mixture"):
+    import_module(name)
+gc.freeze()
+gc.set_threshold(50_000, 20, 50)
+gc.enable()
