@@ -5,8 +5,11 @@ import subprocess
 import sys
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
+
+import psutil
 
 SSLDCM = [sys.executable, "-m", "ssldcm_pipeline.cli"]
 
@@ -33,8 +36,23 @@ def measure(
         env=settings,
         cwd=folder,
     )
-    output = process.stdout.read() if process.stdout else ""
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    peak = 0
+    while True:
+        try:
+            output = process.communicate(timeout=0.25)[0]
+            break
+        except subprocess.TimeoutExpired:
+            peak = max(peak, _largest(process.pid))
+    if process.returncode:
         sys.exit(f"{command} failed:\n{output}")
-    return Cost(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, output)
+    return Cost(time.perf_counter() - start, peak / 1e9, output)
+
+
+def _largest(pid: int) -> int:
+    """The peak so far of this process or a descendant. `wait4` would miss the workers."""
+    peaks = [0]
+    with suppress(psutil.Error, OSError, IndexError):
+        for each in (parent := psutil.Process(pid), *parent.children(recursive=True)):
+            status = Path(f"/proc/{each.pid}/status").read_text()
+            peaks.append(1024 * int(status.split("VmHWM:")[1].split()[0]))
+    return max(peaks)

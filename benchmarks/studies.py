@@ -11,7 +11,6 @@ import tarfile
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 from pathlib import Path
 
@@ -71,9 +70,7 @@ def one_fit(folder: Path) -> Commands:
 
 
 def large_fit(folder: Path, shuffled: bool) -> Commands:
-    # A child's peak memory starts at its parent's, so this one must stay small.
-    with ProcessPoolExecutor(1) as pool:
-        pool.submit(_write_large, path := folder / "rows.parquet", shuffled).result()
+    _write_large(path := folder / "rows.parquet", shuffled)
     command = [sys.executable, "-c", LARGE_FIT, path, synthetic.formula(12)]
     return {"": ["env", "SSLDCM_MEMORY=1GB", *command]}
 

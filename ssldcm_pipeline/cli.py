@@ -5,7 +5,6 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -141,8 +140,7 @@ def run(
     """Run a study. With no study, both built-in ones; with no data, on synthetic samples."""
     out = out.resolve()
     if not (label_percent or scheduler or any(out.glob("*/manifest.json"))):
-        with suppress(OSError):
-            worker_context()  # a whole first run will want them
+        worker_context()  # a whole first run will want them
     with tracking(verbose) as tracker:
         from ssldcm_pipeline.report.step import start
         from ssldcm_pipeline.studies.ahead import tasks_of, working_ahead

@@ -261,7 +261,8 @@ class ChoiceData:
 
     def table_rows(self) -> np.ndarray:
         """For each of this view's rows, its place in the table."""
-        shift = self.table.offsets[self.requests] - self.offsets[:-1]
+        if not (shift := self.table.offsets[self.requests] - self.offsets[:-1]).any():
+            return np.arange(self.n_rows)
         return np.repeat(shift, self.sizes) + np.arange(self.n_rows)
 
     def column(self, name: str, per_request: bool = False) -> pd.Series:

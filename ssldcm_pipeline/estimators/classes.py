@@ -88,7 +88,9 @@ def _ridge(training: Training, count: int, logits: int, weight: float, centre: n
         np.pad(np.tile(values, count), (0, logits), constant_values=edge)
         for values, edge in ((training.scale, 1), (centre, 0), (free, True))
     )
-    return Ridge(weight, scale, centre, free, reach=1.0)
+    return Ridge(
+        weight, scale, centre, free, reach=1.0, origins=training.ridge(0).widened(len(scale), count)
+    )
 
 
 def gated_errors(
@@ -169,7 +171,11 @@ def _best_of(training: Training, likelihood: ClassLikelihood, starts: int) -> So
         _ridge(training, count, count - 1, weight, centre),
         np.random.default_rng(training.settings.seed),
     )
-    spread = np.linalg.cholesky(np.linalg.inv(training.spread + 1e-3 * np.diag(training.scale**2)))
+    plain = training.ridge(0)
+    spread = np.linalg.cholesky(
+        np.linalg.inv(plain.curvature(training.spread) + 1e-3 * np.eye(len(plain.scale)))
+    )
+    spread = plain.basis @ spread
     tried = []
     for _ in range(starts):
         start = pooled.coef + random.normal(size=(count, len(centre))) @ spread.T / np.sqrt(

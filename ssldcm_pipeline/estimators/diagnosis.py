@@ -12,6 +12,9 @@ from ssldcm_pipeline.estimators.training import Training
 from ssldcm_pipeline.logit.inference import collinear_groups
 from ssldcm_pipeline.reading import spellings
 
+FAR = 1e5
+"""A term whose mean is more standard deviations from 0 loses its variance to rounding."""
+
 
 def diagnose(training: Training) -> None:
     """Name the terms that the data cannot identify: an error, unless a penalty holds them."""
@@ -69,6 +72,15 @@ def _diagnose_demand(training: Training) -> None:
             "The counts include nobody who left a request that others bought from, so the share "
             "who buy may be too high. Count them on a row that outside_option names."
         )
+    if training.origins is not None:
+        means = training.origins[0]
+        for term in np.flatnonzero(np.abs(means) > FAR * training.scale):
+            name = training.names[term]
+            raise InputError(
+                f"{data.table.rows.source}: {name} is about {means[term]:,.0f} and varies by only "
+                f"{training.scale[term]:.3g}, too little to tell from the constant. Subtract its "
+                f"level, as in I({name} - {means[term]:.0f})."
+            )
     used = [factor(f) for parts in encoder.products for f, _ in parts]
     levels = set().union(*(f.columns for f in used if not f.has_gap))
     for column in sorted(set().union(*(f.columns for f in used)) - levels):

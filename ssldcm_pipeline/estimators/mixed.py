@@ -104,6 +104,7 @@ def _beginning(training: Training, tastes: Tastes) -> tuple[Ridge, np.ndarray]:
     """The ridge, and a start near the MNL. A lognormal's parameters have no units, and no ridge."""
     mnl, random = training.baseline, list(tastes.family(training.encoder).random)
     start, scale = mnl.coef.copy(), training.scale.copy()
+    origins = mnl.ridge.widened(len(start) + len(tastes.entries))
     free = np.zeros(len(start), bool) if training.free is None else training.free.copy()
     for term, distribution in zip(random, tastes.distributions, strict=True):
         if sign := SIGNS[distribution]:
@@ -114,9 +115,17 @@ def _beginning(training: Training, tastes: Tastes) -> tuple[Ridge, np.ndarray]:
                 )
             start[term] = np.log(max(sign * start[term], 0.01 / scale[term]))
             scale[term], free[term] = 1, True
+            if origins is not None:
+                origins[term] = origins[:, term] = 0
     rows, columns = np.array(tastes.entries).T
     own = scale[random][rows]
-    ridge = Ridge(mnl.ridge.weight, np.r_[scale, own], free=np.pad(free, (0, len(own))), reach=1.0)
+    ridge = Ridge(
+        mnl.ridge.weight,
+        np.r_[scale, own],
+        free=np.pad(free, (0, len(own))),
+        reach=1.0,
+        origins=origins,
+    )
     return ridge, np.r_[start, 0.5 * (rows == columns) / own]
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder
 from ssldcm_pipeline.choices.transforms import factor
-from ssldcm_pipeline.logit.newton import profiled
+from ssldcm_pipeline.logit.newton import Ridge, profiled
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.nests import Nests, NestsGiven
 
@@ -18,15 +18,13 @@ GLANCE = 20_000
 """The rows that usually show a λ to be identified."""
 
 
-def identified_nests(
-    data: ChoiceData, encoder: Encoder, given: NestsGiven, scale: np.ndarray
-) -> Nests:
+def identified_nests(data: ChoiceData, encoder: Encoder, given: NestsGiven, ridge: Ridge) -> Nests:
     """The nests, with each λ fixed that has no effect on this table beyond what others have."""
 
     def build() -> Nests:
         nests, everyone = Nests.of(given, data.table), np.arange(len(data.table.ids))
         for requests in (everyone[:: 1 + data.table.offsets[-1] // GLANCE], everyone):
-            if not (idle := _idle(nests, data, encoder, requests, scale)):
+            if not (idle := _idle(nests, data, encoder, requests, ridge)):
                 return nests
         return replace(nests, fixed=idle)
 
@@ -34,14 +32,17 @@ def identified_nests(
 
 
 def _idle(
-    nests: Nests, data: ChoiceData, encoder: Encoder, requests: np.ndarray, scale: np.ndarray
+    nests: Nests, data: ChoiceData, encoder: Encoder, requests: np.ndarray, ridge: Ridge
 ) -> tuple[str, ...]:
-    design, terms, count = nests.design(data, encoder), len(scale), len(nests.names)
-    at = np.concatenate([0.3 * np.sin(np.arange(1, terms + 1)) / scale, np.full(count, -0.3)])
-    information, units = np.zeros((len(at),) * 2), np.pad(scale, (0, count), constant_values=1)
+    design, terms, count = nests.design(data, encoder), len(ridge.scale), len(nests.names)
+    at = np.concatenate(
+        [ridge.basis @ (0.3 * np.sin(np.arange(1, terms + 1))), np.full(count, -0.3)]
+    )
+    information = np.zeros((len(at),) * 2)
     for block, local, _ in design.split(requests):
         probability, slopes = design.closed.slopes(block, local, at)
-        information += slopes.T * probability @ slopes / np.outer(units, units)
+        slopes[:, :terms] = slopes[:, :terms] @ ridge.basis
+        information += slopes.T * probability @ slopes
     idle = []
     for place, name in enumerate(nests.lambdas, terms):
         upto, earlier = information[: place + 1, : place + 1], np.arange(place + 1) < place

@@ -81,6 +81,9 @@ class Training:
         if not variance.all():
             variance = np.where(variance > 0, variance, self._variance(self.spread_of(self.sample)))
         self.scale = np.sqrt(np.where(variance > 0, variance, 1.0))
+        self.origins = None
+        if self.free is not None and (level := self.spread[self.free][0]).any():
+            self.origins = np.outer(self.free, level * ~self.free / level[self.free])
         if settings.nests is not None:
             self._nest(settings.nests)
 
@@ -88,9 +91,10 @@ class Training:
         """The ridge pulls the log of each λ to 0, as it does a term."""
         self.unnested = plain = copy(self)
         plain.settings, plain.notes = replace(self.settings, nests=None), []
-        self.nests = identified_nests(self.data, self.encoder, given, self.scale)
+        self.nests = identified_nests(self.data, self.encoder, given, self.ridge(0))
         self.design, more = self.nests.design(self.data, self.encoder), len(self.nests.names)
         self.names = self.names + self.nests.names
+        self.origins = self.ridge(0).widened(len(self.scale) + more)
         self.scale = np.pad(self.scale, (0, more), constant_values=1)
         self.free = None if self.free is None else np.pad(self.free, (0, more))
 
@@ -108,7 +112,13 @@ class Training:
         return variance
 
     def ridge(self, weight: float) -> Ridge:
-        return Ridge(weight, self.scale, free=self.free, reach=1.5 if self.nests else np.inf)
+        return Ridge(
+            weight,
+            self.scale,
+            free=self.free,
+            reach=1.5 if self.nests else np.inf,
+            origins=self.origins,
+        )
 
     def spread_of(self, sample: Sample) -> np.ndarray:
         """The terms' covariance within requests, which is what identifies them."""
@@ -270,7 +280,9 @@ class Training:
         given = places, teachers, teacher, hard, start, near.ridge.weight
         solution = self._once(fit, "pooled", *given)
         if hard:
-            before, after = (float(np.linalg.norm(f.coef * self.scale)) for f in (near, solution))
+            before, after = (
+                float(np.linalg.norm(f.ridge.standardised(f.coef))) for f in (near, solution)
+            )
             self._inflation = float(np.clip(after / max(before, 1e-9), 1, 10))
         return solution
 
@@ -322,7 +334,7 @@ class Training:
 
     def _checked(self, solution: Solution) -> Solution:
         if not solution.converged:
-            sizes = np.abs(solution.coef * self.scale)
+            sizes = np.abs(solution.ridge.standardised(solution.coef))
             self.note(
                 f"No convergence after {solution.iterations} iterations; the largest effects are "
                 f"{self.named(sizes >= 0.5 * sizes.max())}. Raise the penalty or drop those terms."

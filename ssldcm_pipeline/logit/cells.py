@@ -17,6 +17,7 @@ from ssldcm_pipeline.logit import parallel
 from ssldcm_pipeline.logit.design import Design, Evaluation, Likelihood, Sample
 from ssldcm_pipeline.logit.family import Block, ClosedFamily, WithOffset
 from ssldcm_pipeline.logit.kernels import Floats, Ints, kernel
+from ssldcm_pipeline.logit.lanes import prefetch
 
 NO_CELL = -1
 LONGEST_STEP = 1.5
@@ -163,7 +164,7 @@ class CellEquations:
         variance, by_cell = instruments.T * expected @ instruments, expected.copy()
         bias, inflation = np.zeros_like(instruments), np.zeros_like(variance)
         for part, own in self._each(
-            _noise, lambda p: (expected[p.ids], instruments[p.ids], *shared)
+            _noise, lambda p: (expected[p.ids], instruments.take(p.ids, axis=0), *shared)
         ):
             variance += own.variance
             by_cell[part.ids] += own.by_cell
@@ -185,6 +186,9 @@ class CellEquations:
 @kernel
 def _add_at(total: Floats, ids: Ints, rows: Floats) -> None:
     for i in range(len(ids)):
+        soon = ids[min(i + 24, len(ids) - 1)] * rows.shape[1]
+        prefetch(total, soon)
+        prefetch(total, soon + rows.shape[1] - 1)
         for t in range(rows.shape[1]):
             total[uint64(ids[i]), t] += rows[i, t]
 

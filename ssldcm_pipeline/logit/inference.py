@@ -13,7 +13,7 @@ def classical_covariance(solution: Solution) -> Floats:
     """The inverse of the information. With a ridge, this is the Laplace posterior's covariance."""
     ridge = solution.ridge
     curvature = ridge.curvature(solution.at.information) + np.diag(ridge.weights)
-    return np.linalg.pinv(curvature, hermitian=True) / np.outer(ridge.scale, ridge.scale)
+    return ridge.basis @ np.linalg.pinv(curvature, hermitian=True) @ ridge.basis.T
 
 
 def sandwich_covariance(bread: Floats, scores: Floats, clusters: Ints | None = None) -> Floats:

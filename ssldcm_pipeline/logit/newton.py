@@ -29,6 +29,9 @@ class Ridge:
     """Flags for the parameters that it leaves alone."""
     reach: float = np.inf
     """The longest standardised step, for a likelihood that is not concave."""
+    origins: Floats | None = None
+    """In the row of a free constant: the mean of each term. Standardising takes that off, or a
+    term such as the year could hardly be told from the constant."""
 
     @cached_property
     def weights(self) -> Floats:
@@ -38,10 +41,25 @@ class Ridge:
         return 0.5 * float(self.weights @ self.standardised(coef) ** 2)
 
     def standardised(self, coef: Floats) -> Floats:
-        return (coef - self.centre) * self.scale
+        apart = coef - self.centre
+        return (apart if self.origins is None else apart + self.origins @ apart) * self.scale
+
+    @cached_property
+    def basis(self) -> Floats:
+        """Turns a standardised step into one of the parameters."""
+        shift = 0 if self.origins is None else self.origins
+        return (np.eye(len(self.scale)) - shift) / self.scale
 
     def curvature(self, information: Floats) -> Floats:
-        return information / self.scale / self.scale[:, None]
+        if self.origins is None:
+            return information / self.scale / self.scale[:, None]
+        return self.basis.T @ information @ self.basis
+
+    def widened(self, size: int, copies: int = 1) -> Floats | None:
+        """`origins` for `copies` of these parameters, followed by others up to `size`."""
+        if self.origins is None:
+            return None
+        return np.pad(np.kron(np.eye(copies), self.origins), (0, size - copies * len(self.scale)))
 
 
 @dataclass(frozen=True)
@@ -74,20 +92,20 @@ def newton(
     coef, at = start, at or objective(start)
     flat_steps = 0
     for iteration in range(most or MAX_ITERATIONS):
-        slope = at.gradient / ridge.scale - ridge.weights * ridge.standardised(coef)
+        slope = at.gradient @ ridge.basis - ridge.weights * ridge.standardised(coef)
         step = _ascent(ridge.curvature(at.curvature), ridge, slope)
         promise = float(slope @ step)
         if not math.isfinite(promise):
             break
         if promise < tolerance and (ridge.weight > 0 or np.abs(step).max() < 1e-5):
-            move = step / ridge.scale
+            move = ridge.basis @ step
             return Solution(coef + move, at.moved(move), ridge, iteration, True)
         # Near a maximum the steps shrink with the gains. Under separation only the gains do.
         flat_steps += ridge.weight == 0 and promise < 1e-7 and np.abs(step).max() > 1e-4
         if flat_steps >= 4:
             return Solution(coef, at, ridge, iteration, False, step)
         noise = 1e-12 * (1 + abs(at.value))
-        move, cost = step / ridge.scale, ridge.cost(coef)
+        move, cost = ridge.basis @ step, ridge.cost(coef)
         longest = at.trusted(move)
         if ridge.reach < np.inf:
             longest = min(longest, ridge.reach / np.abs(step).max())
@@ -148,7 +166,7 @@ def log_evidence(coef: Floats, at: Evaluation, ridge: Ridge) -> Floats:
     normal prior.
     """
     curvature = ridge.curvature(at.information)
-    pull = curvature @ ridge.standardised(coef) + at.gradient / ridge.scale
+    pull = curvature @ ridge.standardised(coef) + at.gradient @ ridge.basis
     curvature, pull = profiled(curvature, pull, ridge.free)
     values, vectors = np.linalg.eigh(curvature)
     pull = pull @ vectors

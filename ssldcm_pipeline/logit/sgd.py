@@ -29,10 +29,10 @@ def sgd(
             continue
         gradient = Likelihood(likelihood.design, batch)(coef, curvature=False).gradient
         rate = step_size / np.sqrt(iteration)
-        before = coef * ridge.scale
-        after = before + rate * gradient / ridge.scale / batch.weight.sum()
+        before = ridge.standardised(coef)
+        after = before + rate * (gradient @ ridge.basis) / batch.weight.sum()
         after /= 1 + rate * ridge.weights / sample.weight.sum()  # implicit, so always stable
-        coef = after / ridge.scale
+        coef = ridge.basis @ after
         if converged := _length(after - before) < TOLERANCE * max(_length(after), 1):
             break
     return Solution(coef, likelihood(coef), ridge, iteration, converged)

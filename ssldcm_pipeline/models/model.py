@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache, partial, reduce
+from functools import cache, lru_cache, partial, reduce
 from statistics import NormalDist
 from typing import Any
 
@@ -73,7 +73,7 @@ class Model:
 
     @classmethod
     def of(cls, encoder: Encoder, coef: np.ndarray, **more: Any) -> "Model":
-        terms = pd.Index(encoder.names, name="term")
+        terms = _terms(encoder.names).view()
         unknown = pd.DataFrame(np.full((len(terms),) * 2, np.nan), terms, terms)
         return cls(
             encoder=encoder,
@@ -276,6 +276,11 @@ class Model:
         likelihood = cache(lambda design: Likelihood(design, sample_of(labeled)))
         for design, share, coef in self.classes(labeled, draws):
             yield np.maximum(share, 1e-300), likelihood(design).values(coef), coef
+
+
+@lru_cache(maxsize=16)
+def _terms(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names, name="term")
 
 
 def null_log_likelihood(labeled: ChoiceData) -> float:

@@ -24,6 +24,8 @@ from ssldcm_pipeline.storage import database
 
 SAMPLE_ROWS = 2_000
 """A longer text file is offered to DuckDB's reader if this many rows look plain."""
+_BLANKS = r"[\pZ\t-\r\x1c-\x1f\x{85}]+"
+"""What the careful path trims."""
 _SQL_TYPES = {"number": "DOUBLE", "flag": "BOOLEAN", "time": "TIMESTAMP", "clock": "BOOLEAN"}
 
 
@@ -291,9 +293,10 @@ def _convert_clean(
     clocked = {survey.source for survey in surveys if survey.kind == "clock"}
     for survey in surveys:
         place, name = file.names.index(survey.source), database.identifier(survey.column.name)
-        cell = f"nullif(trim(regexp_replace(c{place}, '{HARD_SPACE}', ' ', 'g')), '')"
-        tidy = f"c{place} >= '!' AND NOT ends_with(c{place}, ' ')"
-        cell = f"if({tidy} AND strlen(c{place}) = length(c{place}), c{place}, {cell})"  # most are
+        spaced = f"regexp_replace(c{place}, '{HARD_SPACE}', ' ', 'g')"
+        cell = f"nullif(regexp_replace({spaced}, '^{_BLANKS}|{_BLANKS}$', '', 'g'), '')"
+        tidy = f"c{place} >= '!' AND strlen(c{place}) = length(c{place}) AND c{place}[-1] >= '!'"
+        cell = f"if({tidy}, c{place}, {cell})"  # most are
         if survey.kind == "id":
             whole = rf"regexp_replace({cell}, '{POINT_ZERO}', '\1')"
             cell = f"if(contains(c{place}, '.'), {whole}, {cell})"
@@ -312,7 +315,9 @@ def _convert_clean(
         doubts += {
             "id": [f"regexp_matches({name}, '{ROUNDED}')"],
             "number": [f"NOT isfinite({name})"],
-            "time": [f"{name} NOT BETWEEN '1000-01-01' AND '9999-01-01'"],  # 03/04/26 is year 3
+            "time": [  # to DuckDB, 03/04/26 is in the year 3, and "epoch" is a date
+                f"{name} NOT BETWEEN '1000-01-01' AND '9999-01-01' OR {name} = '1970-01-01'"
+            ],
         }.get(survey.kind, [])
     if all(survey.column.nullable for survey in surveys):
         doubts.append(f"({' AND '.join(filled)})")

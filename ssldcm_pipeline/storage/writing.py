@@ -61,14 +61,16 @@ def write_csv(path: Path, table: pd.DataFrame, float_format: str | None = "%.10g
     def inert(cell: Any) -> Any:
         return _FORMULA.sub("'", cell, count=1) if isinstance(cell, str) else cell
 
-    table = table.rename(columns=inert)
+    header, table = list(map(inert, table)), table.set_axis(range(table.shape[1]), axis=1)
     for column in table.select_dtypes(exclude=["number", "bool", "datetime"]):
         table[column] = table[column].map(inert)
     for column in table.select_dtypes("float64") if float_format else ():  # pandas is far slower
         cells = table[column].to_numpy(float, na_value=np.nan).tolist()
         table[column] = [str(float_format) % cell if cell == cell else None for cell in cells]
     with replacing(path) as draft:
-        table.to_csv(draft, index=False, float_format=float_format, lineterminator="\n")
+        table.to_csv(
+            draft, header=header, index=False, float_format=float_format, lineterminator="\n"
+        )
 
 
 def read_table(path: Path) -> pd.DataFrame:

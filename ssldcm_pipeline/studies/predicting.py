@@ -78,7 +78,8 @@ def _read(study: Study, path: Path) -> tuple[ChoiceData, pd.DataFrame, list[str]
     data = whole(table_of_offers, (), study.outside_option)
     request, alternative = domain_of(study).ids(study)
     table = table.drop(columns=[] if alternative else "_alternative")
-    table.columns = [*filter(None, [request, alternative]), "line"]
+    ids = [*filter(None, [request, alternative])]
+    table.columns = [*ids, "input_line" if "line" in ids else "line"]
     return data, table, converted.notes + remarks
 
 

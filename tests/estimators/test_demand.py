@@ -193,3 +193,46 @@ def test_the_fit_on_totals_warns_where_it_would_mislead(share):
     net = unmatched(table).assign(price=lambda t: 0.97 * t["price"])
     with pytest.warns(dcm.ModelWarning, match="Check its units.*outside_option"):
         dcm.BookingsLogit(FORMULA, coverage="all").fit(choices(table), net)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        dcm.Logit("price + stops + year"),
+        dcm.Logit("price + stops + year", penalty="auto", covariance="robust"),
+        dcm.NestedLogit("price + stops + year", nests="stops"),
+        dcm.MixedLogit("price + stops + year", random={"stops": "normal"}, draws=50),
+        dcm.BookingsLogit("price + stops + year", match=["day", "flight"]),
+        dcm.BookingsLogit("price + stops + year", match=["day", "flight"], cluster="flight"),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+@pytest.mark.filterwarnings("ignore::ssldcm_pipeline.ModelWarning")
+def test_a_terms_origin_moves_only_the_constant(model):
+    log, found = searches(0, markets=12, lam=0.6), []
+    sold = log.loc[log["bought"] == 1, ["day", "flight"]]
+    matched = isinstance(model, dcm.BookingsLogit)
+    for origin in (0, 2025):
+        table = log.assign(year=origin + (log["day"] > 7))
+        data = dcm.ChoiceData.from_long(
+            table, "search", None if matched else "bought", outside_option=True
+        )
+        model.fit(data, *[sold] * matched)
+        constant = model.coef_["purchase"] + origin * model.coef_["year"]
+        found.append([constant, *model.coef_[1:], *model.std_errors_[1:], len(model.notes_)])
+    np.testing.assert_allclose(*found, rtol=1e-4)
+
+
+def test_a_term_too_far_from_zero_is_refused():
+    log = searches(0, markets=4).eval("date = 20260100 + 9 * day")
+    data = dcm.ChoiceData.from_long(log, "search", "bought", outside_option=True)
+    with pytest.raises(dcm.InputError, match=r"as in I\(date - 202601"):
+        dcm.Logit("price + date", penalty="auto").fit(data)
+
+
+def test_bookings_of_half_the_period_and_relative_weights_are_noticed():
+    log = searches(0, markets=4, days=100, per_day=25).assign(weight=1.5)
+    sold = log.loc[(log["bought"] == 1) & (log["day"] < 50), ["day", "flight"]]
+    data = dcm.ChoiceData.from_long(log, "search", weight="weight", outside_option=True)
+    notes = " ".join(dcm.BookingsLogit("price + stops").estimate(data, sold).notes)
+    assert 'values of "day" have no booking' in notes and "15,000 in all" in notes

@@ -155,7 +155,7 @@ def test_a_clean_large_file_takes_the_fast_path(read):
 
 
 def test_the_fast_path_reads_padded_text_and_compact_dates(read):
-    padded = [" " + CLEAN["room"][0], "King,\u00a0quiet", CLEAN["room"][2] + "\u202f", "NA "] * 700
+    padded = [" " + CLEAN["room"][0], "King,\u00a0quiet", CLEAN["room"][2] + "\u2003", "NA\t"] * 700
     table, done = read(
         LARGE.assign(room=padded, day=LARGE["day"].dt.strftime("%Y%m%d")).to_csv().encode()
     )
@@ -179,6 +179,11 @@ def test_a_late_surprise_leaves_the_fast_path(read, last, price, line):
         line,
         2026,
     )
+
+
+def test_a_word_that_duckdb_takes_for_a_date_is_refused(read):
+    with pytest.raises(InputError, match="line 2802"):
+        read((LARGE.to_csv(index=False) + "9,a,5,epoch,1\n").encode())
 
 
 def test_a_column_of_unknown_kind_is_not_retyped_silently(read):

@@ -101,12 +101,9 @@ def _sharpened(
 
 def _sandwich(solution: Solution, meat: np.ndarray) -> np.ndarray:
     assert isinstance(solution.at, Balance)
-    prior, units = (
-        np.diag(solution.ridge.weights),
-        np.outer(solution.ridge.scale, solution.ridge.scale),
-    )
-    bread = np.linalg.pinv(solution.at.jacobian / units + prior)
-    return bread @ (meat / units + prior) @ bread.T / units
+    ridge, prior = solution.ridge, np.diag(solution.ridge.weights)
+    bread = ridge.basis @ np.linalg.pinv(ridge.curvature(solution.at.jacobian) + prior)
+    return bread @ (ridge.curvature(meat) + prior) @ bread.T
 
 
 def _starting_with(first: Balance, equations: CellEquations) -> Objective:
@@ -115,8 +112,9 @@ def _starting_with(first: Balance, equations: CellEquations) -> Objective:
 
 def _identified(training: Training, at: Balance) -> list[str]:
     """Name the terms that the cells and labels leave open, and return the rest."""
-    size = np.sqrt(np.maximum(np.diag(at.spread), 1e-300))
-    values, vectors = np.linalg.eigh(at.information / np.outer(size, size))
+    standardised = training.ridge(0).curvature
+    size = np.sqrt(np.maximum(np.diag(standardised(at.spread)), 1e-300))
+    values, vectors = np.linalg.eigh(standardised(at.information) / np.outer(size, size))
     loose = (
         np.abs(vectors[:, np.abs(values) < 1e-11 * at.expected.sum()]).max(axis=1, initial=0) > 1e-3
     )
@@ -136,10 +134,8 @@ def _searches_per_cell(
 ) -> float:
     """The median over the bookings."""
     table, sample = training.data.table, searches.sample
-    sizes, counted = np.diff(table.offsets)[sample.requests], searches.cell >= 0
-    shown = np.bincount(
-        searches.cell[counted], np.repeat(sample.weight, sizes)[counted], len(counts)
-    )
+    sizes = np.diff(table.offsets)[sample.requests]
+    shown = np.bincount(searches.cell + 1, np.repeat(sample.weight, sizes), len(counts) + 1)[1:]
     typical = float(np.quantile(shown, 0.5, weights=counts, method="inverted_cdf"))
     if demand.log_share < 1 and typical < FEW_SEARCHES:
         training.note(
@@ -182,7 +178,13 @@ def _check_gaps(training: Training, demand: Demand, counts: np.ndarray, at: Bala
     for key in demand.matches.keys:
         value = demand.matches.per_cell(key.offers)
         sold, expected = np.bincount(value, counts), np.bincount(value, at.expected)
-        if (empty := (sold == 0) & (expected > 12 + np.log(len(sold)))).any():
+        empty = (sold == 0) & (expected > 12 + np.log(len(sold)))
+        # Or too many are empty together, of those that would rarely be so by chance.
+        busy = expected > 3
+        chance = np.exp(-expected[busy]).sum()
+        if not empty.any() and (sold[busy] == 0).sum() > max(8 + 4 * chance, busy.sum() / 4):
+            empty = busy & (sold == 0)
+        if empty.any():
             rows = training.data.table.rows
             row = int((key.offers == empty.argmax()).argmax())
             training.note(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,9 +32,13 @@ class Matches:
 
     def per_cell(self, per_row: np.ndarray) -> np.ndarray:
         """From values on the table's rows, that of one row of each cell."""
-        values, known = np.zeros(len(self.counts), per_row.dtype), self.cell >= 0
-        values[self.cell[known]] = per_row[known]
-        return values
+        return per_row[self._some_rows]
+
+    @cached_property
+    def _some_rows(self) -> np.ndarray:
+        rows = np.zeros(len(self.counts) + 1, np.int64)  # the last is for rows of no cell
+        rows[self.cell] = np.arange(len(self.cell))
+        return rows[:-1]
 
 
 def shared_columns(data: ChoiceData, bookings: Bookings) -> list[str]:
@@ -129,7 +134,7 @@ def _combined(keys: Sequence[Key], rows: np.ndarray) -> tuple[np.ndarray, np.nda
     offers, bookings = np.zeros(len(rows), np.int64), np.zeros(len(keys[0].bookings), np.int64)
     for key in keys:
         width = int(key.offers.max()) + 1
-        offers, seen = pd.factorize(offers * width + key.offers[rows])
+        offers, seen = pd.factorize(offers * width + key.offers[rows], size_hint=2**16)
         known = (bookings >= 0) & (key.bookings >= 0)
         bookings = np.where(known, pd.Index(seen).get_indexer(bookings * width + key.bookings), -1)
     return offers, bookings

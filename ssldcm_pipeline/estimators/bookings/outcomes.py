@@ -33,6 +33,12 @@ class Demand:
         labeled, left = weight[known].sum(), weight @ data.left
         bought, booked, notes = labeled - left, matches.counts.sum(), list(matches.notes)
         others = weight.sum() / log_share - labeled
+        if data.outside and (weight != weight.round()).any():
+            notes.append(
+                f"The weights were taken as numbers of searches, {weight.sum():,.0f} in all, and "
+                "the share who buy rests on that. If they are only relative, scale them to add up "
+                "to the searches that the log stands for."
+            )
         linking = data.outside and (not left or data.labeled.all())
         if linking and left:
             notes.append(

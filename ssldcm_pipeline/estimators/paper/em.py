@@ -45,6 +45,6 @@ class EM(PseudoLabeling):
             current = training.fit_pooled(places, current.coef[None], 0, self._hard, current, True)
             move = (current.coef - mean) / (iteration + 1)
             mean = mean + move
-            if settled := bool(np.linalg.norm(move * training.scale) < self.tol):
+            if settled := bool(np.linalg.norm(current.ridge.standardised(move)) < self.tol):
                 break
         return replace(current, coef=mean, iterations=iteration, converged=settled)
