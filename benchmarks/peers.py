@@ -57,13 +57,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--python", default=".peers/bin/python", help="has xlogit and larch")
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(CASES))
+    parser.add_argument("--without", default="", help="A peer to leave out.")
     given = parser.parse_args()
     peers = given.python
     for case in given.names or CASES:
         table, rivals = CASES[case][0](), CASES[case][1:]
         terms, results = table.filter(regex="^x").shape[1], {}
         print(f"{case}: {len(table):,} rows, {terms} terms, {8e-6 * terms * len(table):.0f} MB")
-        for package in ("ssldcm", *rivals):
+        for package in ("ssldcm", *(name for name in rivals if name != given.without)):
             with tempfile.TemporaryDirectory() as folder:
                 (table if package == "ssldcm" else padded(table)).to_parquet(
                     path := Path(folder, "t.parquet")

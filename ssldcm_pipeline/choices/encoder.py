@@ -120,12 +120,14 @@ class Encoder:
     def matrix(self, stretch: Stretch, known: Mapping[str, np.ndarray] = {}) -> np.ndarray:
         """The values on these rows, terms by rows. Some factors may be `known` already."""
         levels = dict(self.levels)
-        values = {f: known[f] if f in known else self.encode(stretch, f) for f in self.factors}
+        values = dict(known)
         matrix = np.empty((len(self.names), stretch.size))
         for row, name, parts in zip(matrix, self.names, self.products, strict=True):
             if not parts:
                 row[:] = 1
             for place, (expression, level) in enumerate(parts):
+                if expression not in values:  # not before, so that it is still in the cache
+                    values[expression] = self.encode(stretch, expression)
                 value = values[expression]
                 if level is not None:
                     reference = (

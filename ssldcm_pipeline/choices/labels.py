@@ -123,7 +123,9 @@ class LabelReader:
         ):
             if column is not None:
                 new_rank, new_depth = read(column)
-                np.copyto(rank, new_rank, where=self.stretch.spread(new_depth != 0))
+                np.copyto(
+                    rank, new_rank, where=new_depth.all() or self.stretch.spread(new_depth != 0)
+                )
                 np.copyto(depth, new_depth, where=new_depth != 0)
         return rank, depth
 

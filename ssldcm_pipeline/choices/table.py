@@ -18,7 +18,7 @@ from ssldcm_pipeline.choices.labels import LabelReader, Roles, flags, names_choi
 from ssldcm_pipeline.choices.stretch import Stretch
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading import spellings
-from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows, Rows, numbered
+from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows, Rows, is_plain, numbered
 
 BLOCK_ROWS = 2**17
 MAX_ALTERNATIVES = 50_000
@@ -142,7 +142,13 @@ def group_frame(
 ) -> Table:
     found = {role: name and rows.find(name, as_text=True) for role, name in vars(roles).items()}
     roles, size = Roles(**found), len(rows.table)
-    codes, ids = numbered(rows.table[roles.request])
+    column = rows.table[roles.request]
+    if is_plain(column) and column.dtype.kind in "iu" and size and not roles.available:
+        values = column.to_numpy()
+        offsets = np.r_[0, np.flatnonzero(values[1:] != values[:-1]) + 1, size]
+        if (ids := pd.Index(values[offsets[:-1]])).is_monotonic_increasing:  # as logs often are
+            return Table(replace(rows, order=None), roles, ids, offsets, memory, outside)
+    codes, ids = numbered(column)
     if codes.min(initial=0) < 0:
         raise InputError(
             f'{rows.source}: "{roles.request}" is empty in {(codes < 0).sum():,} rows (first: '
