@@ -169,7 +169,7 @@ def sensitivity(values: pd.DataFrame, leg: int) -> Chart:
                 rows["penalty"], rows["value"], "o-", color=colour, label=f"Rule, {gaps} gaps"
             )
         for real in own[own["identified"]].tail(1).itertuples():
-            axes.axhline(real.value, color="#d55e00", label="Real bookings")
+            axes.axhline(real.value, color="#d55e00", label="From bookings")
             if np.isfinite([real.low, real.high]).all():
                 axes.axhspan(real.low, real.high, color="#d55e00", alpha=0.15, linewidth=0)
         axes.set(
