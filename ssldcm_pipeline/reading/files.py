@@ -141,10 +141,10 @@ def convert_opened(
     target: Path,
     columns: Sequence[Column],
     others: bool = False,
-    numbered: bool = True,
+    bare: bool = False,
 ) -> Converted:
     """As `convert`. Numbering lines keeps DuckDB's reader to one thread, so a caller that reads
-    the result through `with_lines` does better to pass `numbered=False`."""
+    the result through `completed` does better to have it `bare` of lines and absent columns."""
 
     def surveys() -> list[Survey]:
         return [
@@ -159,7 +159,7 @@ def convert_opened(
         and not grid.ends_in_footer(file.text, file.delimiter, file.header)
     ):
         grid.check_last_line(file.text, file.name, file.delimiter, file.header, file.notes)
-        if done := _convert_clean(file, surveys(), absent, target, numbered):
+        if done := _convert_clean(file, surveys(), [] if bare else absent, target, not bare):
             return done
     cells = _cells(file)
     found, rows = surveys(), 0
@@ -191,13 +191,19 @@ def convert_opened(
     )
 
 
-def with_lines(file: Opened, converted: Path) -> str:
-    """A query for a converted table that has its `_line`, whether or not it was `numbered`."""
-    if LINE in pq.read_schema(converted).names:
+def completed(file: Opened, converted: Path, columns: Sequence[Column]) -> str:
+    """A query for a converted table with its `_line` and all `columns`, even if it is bare."""
+    if LINE in (written := pq.read_schema(converted).names):
         return f"FROM {database.parquet(converted)}"
-    first = file.header.line + 1
-    return f"""SELECT * EXCLUDE (file_row_number), file_row_number + {first} AS {LINE}
+    added = [_empty(column) for column in columns if column.name not in written]
+    added.append(f"file_row_number + {file.header.line + 1} AS {LINE}")
+    return f"""SELECT * EXCLUDE (file_row_number), {", ".join(added)}
         FROM read_parquet({database.path_literal(converted)}, file_row_number = true)"""
+
+
+def _empty(column: Column) -> str:
+    kind = _SQL_TYPES.get(column.kind, "DOUBLE" if column.kind == "auto" else "VARCHAR")
+    return f"NULL::{kind} AS {database.identifier(column.name)}"
 
 
 def _match(file: Opened, columns: Sequence[Column], others: bool) -> list[tuple[Column, str]]:
@@ -312,8 +318,9 @@ def _convert_clean(
         selected.append(f"{cell} AS {name}")
         filled.append(f"{name} IS NULL")
         doubts += [] if survey.column.nullable else filled[-1:]
+        suspect = f"contains({name}, '+') OR ends_with({name}, '0')"  # far quicker than a pattern
         doubts += {
-            "id": [f"regexp_matches({name}, '{ROUNDED}')"],
+            "id": [f"if({suspect}, regexp_matches({name}, '{ROUNDED}'), false)"],
             "number": [f"NOT isfinite({name})"],
             "time": [  # to DuckDB, 03/04/26 is in the year 3, and "epoch" is a date
                 f"{name} NOT BETWEEN '1000-01-01' AND '9999-01-01' OR {name} = '1970-01-01'"
@@ -322,9 +329,7 @@ def _convert_clean(
     if all(survey.column.nullable for survey in surveys):
         doubts.append(f"({' AND '.join(filled)})")
     selected += [f"row_number() OVER () + {file.header.line} AS {LINE}"] * numbered
-    for column in absent:
-        kind = _SQL_TYPES.get(column.kind, "DOUBLE" if column.kind == "auto" else "VARCHAR")
-        selected.append(f"NULL::{kind} AS {database.identifier(column.name)}")
+    selected += map(_empty, absent)
     layout = ", ".join(f"c{place}: '{kind}'" for place, kind in enumerate(types))
     source = f"""read_csv(
         {database.path_literal(file.text.path)}, auto_detect = false, columns = {{{layout}}},

@@ -5,7 +5,7 @@ import hashlib
 import os
 import re
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from urllib.parse import unquote
@@ -27,13 +27,19 @@ class Source:
     name: str
     path: Path
     sha256: str
+    seen: Stamp | None = field(default=None, compare=False)
+    """The file's stamp before it was hashed."""
 
     @classmethod
     def of(cls, path: Path, name: str = "") -> "Source":
         try:
-            return cls(name or _printable(path.name), path, sha256(path))
+            seen = stamp(path)
+            return cls(name or _printable(path.name), path, _sha256(path, seen), seen)
         except OSError as error:
             raise InputError(f"{path} cannot be opened ({error.strerror}). Check it.") from None
+
+    def has_changed(self) -> bool:
+        return stamp(self.path) != self.seen and sha256(self.path) != self.sha256
 
 
 def stamp(path: Path) -> Stamp:

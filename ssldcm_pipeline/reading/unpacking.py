@@ -14,11 +14,12 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import pyarrow as pa
 
 from ssldcm_pipeline.errors import InputError
 
-CHUNK = 2**22
+CHUNK = 2**18
 MAX_LINE = 64 * 2**20
 MAX_EXPANSION = 200
 """How many times its own size a file may unpack to, once that is over `FREE_EXPANSION` bytes."""
@@ -154,7 +155,7 @@ def _scan(path: Path, name: str) -> Text:
             decoder.decode(chunk)
         last_break = max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))
         open_line = len(chunk) - last_break - 1 + (open_line if last_break < 0 else 0)
-        lines += chunk.count(b"\n")
+        lines += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
         if open_line > MAX_LINE:
             raise InputError(
                 f"{name}, line {lines + 1}: the line is over the limit of {MAX_LINE >> 20} MB. "

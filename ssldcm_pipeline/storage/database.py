@@ -68,10 +68,10 @@ def parquet(*paths: Path) -> str:
     return f"read_parquet([{listed}], union_by_name = true, hive_partitioning = false)"
 
 
-def write_parquet(connection: Connection, select: str, target: Path) -> None:
-    connection.execute(
-        f"COPY ({select}\n) TO {literal(target)} (FORMAT parquet, ROW_GROUP_SIZE {ROW_GROUP})"
-    )
+def write_parquet(connection: Connection, select: str, target: Path, steady: bool = False) -> None:
+    """A join shuffles rows, unless one `steady` thread writes them. Even that is no promise."""
+    options = f"FORMAT parquet, ROW_GROUP_SIZE {ROW_GROUP}" + ", PRESERVE_ORDER true" * steady
+    connection.execute(f"COPY ({select}\n) TO {literal(target)} ({options})")
 
 
 def records(connection: Connection, select: str) -> list[dict[str, Any]]:

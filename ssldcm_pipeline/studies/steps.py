@@ -40,7 +40,7 @@ def _ingest(run: Run, folder: Path, name: str) -> Info:
         run.prepared |= batching.stage_together(domain, run.study, small)
     if staged := run.prepared.pop(name, None):
         return staged.write(folder)
-    return staging.ingest(domain, run.study, sources[name], folder)
+    return staging.ingest(domain, run.study, sources[name], folder, len(sources) == 1)
 
 
 def _ingested(run: Run) -> tuple[dict[str, Info], list[Path]]:

@@ -10,7 +10,7 @@ from typing import Any
 
 from ssldcm_pipeline.choices.outside import is_named
 from ssldcm_pipeline.errors import require
-from ssldcm_pipeline.reading.files import Opened, convert_opened, opening, with_lines
+from ssldcm_pipeline.reading.files import Opened, completed, convert_opened, opening
 from ssldcm_pipeline.reading.names import LINE, find_column
 from ssldcm_pipeline.reading.options import Column, Converted, Kind
 from ssldcm_pipeline.reading.rows import FrameRows
@@ -87,8 +87,10 @@ class BuiltIn(Domain):
             c if labeled or c.name != self.choice else replace(c, required=False)
             for c in self.inputs
         ]
-        converted = convert_opened(file, typed, asked, numbered=False)
-        db.execute(f"CREATE VIEW source AS SELECT *, {PLAIN} FROM ({with_lines(file, typed)})")
+        converted = convert_opened(file, typed, asked, bare=True)
+        db.execute(
+            f"CREATE VIEW source AS SELECT *, {PLAIN} FROM ({completed(file, typed, asked)})"
+        )
         return query(self.name), converted
 
     def sample(self, study: Study, store: Store) -> tuple[Study, Path]:

@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.grid import is_footer
-from ssldcm_pipeline.reading.sources import Source, partition_of, sha256
+from ssldcm_pipeline.reading.sources import Source, partition_of
 from ssldcm_pipeline.storage.database import connect, query, write_parquet
 from ssldcm_pipeline.storage.memory import Scratch
 from ssldcm_pipeline.studies.ingest.staging import Layout, facts, stage_file
@@ -72,7 +72,7 @@ def _read(source: Source) -> tuple[Any, _Part] | None:
     """The header or schema, and the rest, if the file is plain enough to be joined to others."""
     try:
         content = source.path.read_bytes()
-        if sha256(source.path) != source.sha256:
+        if source.has_changed():
             return None
         if content.startswith(b"PAR1"):
             table = pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False)

@@ -1,5 +1,6 @@
 """From files to one table of offers, with every input row either in it or set aside."""
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
@@ -10,7 +11,7 @@ from ssldcm_pipeline.choices.outside import is_implied
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.files import Opened, opening
 from ssldcm_pipeline.reading.options import Converted
-from ssldcm_pipeline.reading.sources import Source, sha256
+from ssldcm_pipeline.reading.sources import Source
 from ssldcm_pipeline.storage.database import (
     Connection,
     connect,
@@ -21,9 +22,12 @@ from ssldcm_pipeline.storage.database import (
     records,
     write_parquet,
 )
+from ssldcm_pipeline.storage.writing import link_or_copy
+from ssldcm_pipeline.studies.results.publishing import shown
 from ssldcm_pipeline.studies.results.store import Entry
 from ssldcm_pipeline.studies.settings import Study
 
+FEW_CORES = 4
 MOST_LEVELS = 100
 """A built-in study leaves out a category that has more."""
 ROUTINE = ("delivered twice", "not available", "no offers were recorded for this booking")
@@ -52,7 +56,13 @@ class Layout(Protocol):
 
 
 def stage_file(
-    layout: Layout, study: Study, path: Path, name: str, target: Path, labeled: bool = True
+    layout: Layout,
+    study: Study,
+    path: Path,
+    name: str,
+    target: Path,
+    labeled: bool = True,
+    steady: bool = False,
 ) -> tuple[Converted, list[str]]:
     """Write a file's staged table. Returns what the reader found, and further remarks."""
     with opening(path, layout.wanted(study), study.reading.options, name) as file, connect() as db:
@@ -76,6 +86,7 @@ def stage_file(
                 {literal(name)} AS _file,
                 hash(_alternative, {", ".join(content)}) AS _content {added} FROM ({select})""",
             target,
+            steady,
         )
         found = {kind: _findings(db, target, kind) for kind in ("_problem", "_remark")}
     for text, count, line in found["_problem"]:
@@ -103,11 +114,20 @@ def facts(converted: Converted, remarks: list[str]) -> dict[str, Any]:
     return found | {"error": None, "notes": converted.notes + remarks}
 
 
-def ingest(layout: Layout, study: Study, source: Source, folder: Path) -> dict[str, Any]:
-    """Fill `folder` with one file's rows and requests. A broken file leaves only its error."""
+def ingest(
+    layout: Layout, study: Study, source: Source, folder: Path, alone: bool
+) -> dict[str, Any]:
+    """Fill `folder` with one file's rows and requests. A broken file leaves only its error.
+
+    A study's only file need not be sorted and written again, if it is `in_order` already. With few
+    cores, that gains more than keeping the order costs.
+    """
+    steady = alone and (os.cpu_count() or 1) <= FEW_CORES
     rows, requests = folder / "rows.parquet", folder / "requests.parquet"
     try:
-        converted, remarks = stage_file(layout, study, source.path, source.name, rows)
+        converted, remarks = stage_file(
+            layout, study, source.path, source.name, rows, steady=steady
+        )
     except InputError as error:
         rows.unlink(missing_ok=True)
         info: dict[str, Any] = {"rows": 0, "error": str(error), "notes": [], "problems": {}}
@@ -115,12 +135,16 @@ def ingest(layout: Layout, study: Study, source: Source, folder: Path) -> dict[s
         info = facts(converted, remarks)
         with connect() as db:
             db.execute(f"CREATE VIEW staged AS FROM {parquet(rows)}")
+            info["in_order"] = not db.sql(f"{query('disorder')} LIMIT 1").fetchall()
+            if info["in_order"]:  # so there are no repeats to look for
+                blank = f"SELECT * REPLACE (NULL AS _alternative) FROM {parquet(rows)}"
+                db.execute(f"CREATE OR REPLACE VIEW staged AS {blank}")
             write_parquet(db, query("requests"), requests)
             if pq.ParquetFile(requests).read(["repeats"])[0].to_numpy().any():
                 write_parquet(db, query("repeats"), folder / "marked.parquet")
                 (folder / "marked.parquet").replace(rows)
                 write_parquet(db, query("requests"), requests)
-    if sha256(source.path) != source.sha256:
+    if source.has_changed():
         raise InputError(f"{source.path} changed while it was read. Run again once it is whole.")
     return info
 
@@ -151,9 +175,13 @@ def combine(
         for view, table in (("requests", "requests.parquet"), ("staged", "rows.parquet")):
             db.execute(f"CREATE VIEW {view} AS FROM {parquet(*(part / table for part in parts))}")
         db.execute(f"CREATE TABLE deliveries AS {query('deliveries')}")
-        write_parquet(db, query("offers"), offers)
+        [(all_count,)] = db.sql("SELECT count(reason) = 0 FROM deliveries").fetchall()
+        if len(sound) == 1 and sound[0].get("in_order") and all_count:
+            link_or_copy(parts[0] / "rows.parquet", offers)
+        else:
+            write_parquet(db, query("offers"), offers)
         write_parquet(db, query("set_aside"), set_aside)
-        db.execute(f"CREATE VIEW offers AS FROM {parquet(offers)}")
+        db.execute(f"CREATE VIEW offers AS {shown(offers)}")
         reasons = records(
             db,
             f"""SELECT file, reason, count(*) AS rows, count(DISTINCT request) AS requests,
@@ -193,10 +221,12 @@ def _describe(db: Connection) -> dict[str, Any]:
     info["schema"] = dict(zip(offers.columns, map(str, offers.types), strict=True))
     names = [name for name in offers.columns if not name.startswith("_")]
     tests = [
-        f"[count({c}) = count(*) AND min({c}) < max({c}) AND {few}, count({c}) = 0]"
+        f"[count({c}) = count(*) AND {varied}, count({c}) = 0]"
         for name, c in zip(names, map(identifier, names), strict=True)
-        for few in [
-            f"count(DISTINCT {c}) <= {MOST_LEVELS}" if info["schema"][name] == "VARCHAR" else "true"
+        for varied in [
+            f"count(DISTINCT {c}) BETWEEN 2 AND {MOST_LEVELS}"
+            if info["schema"][name] == "VARCHAR"
+            else f"min({c}) < max({c})"
         ]
     ]
     found = dict(
