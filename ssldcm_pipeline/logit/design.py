@@ -131,7 +131,7 @@ class Design:
         for block, local, span in self.split(sample.requests):
             rows, entry = (
                 block.rows(local),
-                np.repeat(np.arange(len(local)), np.diff(block.offsets)[local]),
+                np.repeat(np.arange(len(local)), block.sizes[local]),
             )
             rows, entry = rows[block.share[rows] > 0], entry[block.share[rows] > 0]
             parts.append(
@@ -170,25 +170,10 @@ class Likelihood:
 
     def __init__(self, design: Design, sample: Sample) -> None:
         self.design, self.sample = design, sample
-        count = len(sample.requests)
-        teacher = np.full(count, NO_TEACHER) if sample.teacher is None else sample.teacher
         teachers = np.zeros((0, design.n_terms)) if sample.teachers is None else sample.teachers
         teachers = np.array(teachers, dtype=float, order="C")
         self._tasks = [
-            (
-                block,
-                Labels(
-                    local,
-                    sample.depth[span].astype(np.int32),
-                    sample.weight[span].astype(float),
-                    teacher[span].astype(np.int32),
-                    teachers,
-                    int(sample.pseudo_depth),
-                    np.zeros(0, np.int32)
-                    if sample.pick is None
-                    else sample.pick[span].astype(np.int32),
-                ),
-            )
+            (block, _labels(block, local, sample, span, teachers))
             for block, local, span in design.split(sample.requests)
         ]
         self.rows = sum(block.rows_of(labels.requests) for block, labels in self._tasks)
@@ -225,6 +210,24 @@ class Likelihood:
             lower += part_lower
         information = np.where(_lower_triangle(terms), lower, lower.T)
         return Evaluation(value, gradient, information), [result.each for result in results]
+
+
+def _labels(block: Block, requests: Ints, sample: Sample, span: slice, teachers: Floats) -> Labels:
+    depth = stages = sample.depth[span].astype(np.int32)
+    if sample.teacher is None:
+        teacher = np.full(len(depth), NO_TEACHER, np.int32)
+    else:
+        teacher = sample.teacher[span].astype(np.int32)
+        stages = np.where(teacher == NO_TEACHER, depth, sample.pseudo_depth)
+    pick = np.zeros(0, np.int32) if sample.pick is None else sample.pick[span].astype(np.int32)
+    ranked = np.zeros(0, np.intp)
+    if stages.max() > 1:
+        ranked = np.flatnonzero(stages > 0)
+        ranked = ranked[np.argsort(block.sizes[requests[ranked]], kind="stable")]
+    weight = sample.weight[span].astype(float)
+    return Labels(
+        requests, depth, weight, teacher, teachers, int(sample.pseudo_depth), pick, ranked
+    )
 
 
 @cache

@@ -5,6 +5,7 @@ Solvers, labels, bookings, disk and Dask use nothing else of it.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,6 +41,12 @@ class Block:
             return np.asarray(np.load(self.stored, mmap_mode="c"))
         return self.stored
 
+    @cached_property
+    def sizes(self) -> Ints:
+        """In 16 bits where they fit, which NumPy sorts fastest."""
+        sizes = np.diff(self.offsets)
+        return sizes.astype(np.int16) if sizes.max(initial=0) < 2**15 else sizes
+
     def rows(self, requests: Ints) -> Ints:
         sizes = np.diff(self.offsets)[requests]
         return np.repeat(self.offsets[requests] - np.cumsum(sizes) + sizes, sizes) + np.arange(
@@ -47,7 +54,7 @@ class Block:
         )
 
     def rows_of(self, requests: Ints) -> int:
-        return int((self.offsets[requests + 1] - self.offsets[requests]).sum())
+        return int(self.sizes[requests].sum())
 
     def __reduce__(self) -> tuple[Any, ...]:  # a worker has no access to our disk
         return Block, (self.matrix, self.offsets, self.rank, self.share, self.outside, self.codes)
@@ -63,6 +70,8 @@ class Labels(NamedTuple):
     teachers: Floats
     pseudo_depth: int
     pick: Ints
+    ranked: Ints
+    """Empty unless there is a ranking. Then the entries with one or with a choice, by size."""
 
 
 class Wanted(NamedTuple):

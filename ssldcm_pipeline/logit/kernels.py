@@ -21,7 +21,6 @@ from numpy.typing import NDArray
 from ssldcm_pipeline.logit.lanes import (
     WIDTH,
     compact,
-    counted,
     exp,
     first,
     greater,
@@ -31,6 +30,7 @@ from ssldcm_pipeline.logit.lanes import (
     same,
     store,
     total,
+    where,
 )
 
 Floats = NDArray[np.float64]
@@ -166,24 +166,17 @@ def aligned(rows: int, columns: int) -> Floats:
 
 
 @step
-def best_first(value: Floats, size: int, order: Ints, places: Floats) -> None:
-    """Sort by counting: free of branches, it beats a comparison sort on sets of a few hundred."""
-    rows = np.int64(size)
-    for j in range(0, rows, 2 * WIDTH):
-        one, two = load(value, j, rows - j), load(value, j + WIDTH, rows - j - WIDTH)
-        first_ahead = second_ahead = same(0.0)
-        for other in range(size):
-            first_ahead = counted(first_ahead, value[other], one)
-            second_ahead = counted(second_ahead, value[other], two)
-        store(places, j, first_ahead)
-        store(places, j + WIDTH, second_ahead)
-    for j in range(size):
-        order[j] = -1
-    for j in range(size):
-        place = uint64(places[j])
-        while order[place] >= 0:
-            place += uint64(1)
-        order[place] = j
+def greatest_at(values: Floats, size: int) -> int:
+    """The first, of equals."""
+    rows, tops, places = np.int64(size), same(values[0]), same(0.0)
+    for j in range(0, rows, WIDTH):
+        own = first(rows - j, load(values, j, rows - j), values[0])
+        places, tops = where(own > tops, same(float(j)), places), greater(tops, own)
+    found = np.int64(-greatest(where(greatest(tops) > tops, -np.inf, 0.0 - places)))
+    top = greatest(tops)
+    while values[found] < top:
+        found += 1
+    return found
 
 
 @step

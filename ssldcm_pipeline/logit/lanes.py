@@ -19,6 +19,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 WIDTH = 8
 _DOUBLE, _INT, _INDEX = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _VECTOR, _INTS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(_INT, WIDTH)
+_BITS = ir.VectorType(ir.IntType(1), WIDTH)
 _HAS_MASKS = platform.machine().lower() in ("x86_64", "amd64")
 
 
@@ -26,13 +27,18 @@ class _Lanes(types.Type):
     pass
 
 
-LANES = _Lanes("Lanes")
+class _Flags(types.Type):
+    pass
+
+
+LANES, FLAGS = _Lanes("Lanes"), _Flags("Flags")
 
 
 @register_model(_Lanes)
+@register_model(_Flags)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, _VECTOR if kind == LANES else _BITS)
 
 
 def _operation(result: Any) -> Callable[[Any], Any]:
@@ -43,7 +49,7 @@ def _operation(result: Any) -> Callable[[Any], Any]:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             def plain(kind: Any, value: Any) -> Any:
                 if isinstance(kind, types.Array):
-                    assert kind.layout == "C" and kind.dtype == types.float64
+                    assert kind.layout == "C" and kind.dtype in (types.float64, types.int32)
                     return context.make_array(kind)(context, builder, value).data
                 whole = isinstance(kind, types.Integer)
                 return context.cast(builder, value, kind, types.int64) if whole else value
@@ -124,16 +130,18 @@ def store(builder: Any, array: Any, at: Any, values: Any) -> None:
 
 
 @_operation(types.void)
-def transpose(builder: Any, count: Any, *ends: Any) -> None:
-    """A square, of which `count` columns are read. The source and then the target are each an
-    array, a flat index, the step between rows, and the last row, which stands for any beyond it."""
+def gather(builder: Any, table: Any, places: Any, at: Any, *more: Any) -> None:
+    """Transpose a square: of the rows `places[at:]` of a table, which has `wide` columns, the
+    eight from `column` on. It goes to the flat index `to` of `target`, whose rows are `step` apart.
+    """
+    wide, column, target, to, step = more
 
-    def place(row: int, at: Any, stride: Any, last: Any) -> Any:
-        return builder.add(
-            at, builder.mul(stride, _call(builder, "smin.i64", _INT, _INT(row), last))
-        )
+    def row_of(lane: int) -> Any:
+        place = builder.sext(builder.load(builder.gep(places, [builder.add(at, _INT(lane))])), _INT)
+        start = builder.add(builder.mul(place, wide), column)
+        return builder.load(_address(builder, table, start), align=8)
 
-    rows = [_load(builder, ends[0], place(row, *ends[1:4]), count) for row in range(WIDTH)]
+    rows = [row_of(lane) for lane in range(WIDTH)]
     for bit in (1, 2, 4):  # swap this bit of the row's number with that of the column's
         low = [lane if not lane & bit else lane - bit + WIDTH for lane in range(WIDTH)]
         picks = [ir.VectorType(_INDEX, WIDTH)([lane + up for lane in low]) for up in (0, bit)]
@@ -142,7 +150,8 @@ def transpose(builder: Any, count: Any, *ends: Any) -> None:
             for row in range(WIDTH)
         ]
     for row, values in enumerate(rows):
-        builder.store(values, _address(builder, ends[4], place(row, *ends[5:])), align=8)
+        place = builder.add(to, builder.mul(step, _INT(row)))
+        builder.store(values, _address(builder, target, place), align=8)
 
 
 @_operation(types.void)
@@ -163,10 +172,8 @@ def first(builder: Any, count: Any, values: Any, otherwise: Any) -> Any:
 
 
 @_operation(LANES)
-def counted(builder: Any, counts: Any, value: Any, values: Any) -> Any:
-    """The counts, plus 1 in the lanes where `values` are less than `value`."""
-    less = builder.fcmp_ordered(">", _spread(builder, value), values)
-    return builder.select(less, builder.fadd(counts, _VECTOR([1.0] * WIDTH)), counts)
+def where(builder: Any, flags: Any, values: Any, otherwise: Any) -> Any:
+    return builder.select(flags, _spread(builder, values), _spread(builder, otherwise))
 
 
 @_operation(types.float64)
@@ -183,11 +190,6 @@ def greater(builder: Any, one: Any, other: Any) -> Any:
 @_operation(types.float64)
 def greatest(builder: Any, values: Any) -> Any:
     return _call(builder, "vector.reduce.fmax.v8f64", _DOUBLE, values, fastmath=("nnan",))
-
-
-@_operation(LANES)
-def multiply_add(builder: Any, factor: Any, values: Any, plus: Any) -> Any:
-    return _call(builder, "fmuladd.v8f64", _VECTOR, _spread(builder, factor), values, plus)
 
 
 @_operation(LANES)
@@ -208,17 +210,27 @@ def exp(builder: Any, x: Any) -> Any:
     return builder.select(tiny, _VECTOR([0.0] * WIDTH), builder.fmul(series, power))
 
 
-def _arithmetic(symbol: Any, instruction: str) -> None:
+def _operator(symbol: Any, result: Any, instruction: str, *how: str) -> None:
     """Between two sets of lanes, or lanes and a number."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return getattr(builder, instruction)(*(_spread(builder, value) for value in values))
+        given = (
+            value if kind == LANES else context.cast(builder, value, kind, types.float64)
+            for kind, value in zip(signature.args, values, strict=True)
+        )
+        return getattr(builder, instruction)(*how, *(_spread(builder, value) for value in given))
 
-    type_callable(symbol)(lambda context: lambda a, b: LANES if LANES in (a, b) else None)
-    for pair in ((LANES, LANES), (LANES, types.float64), (types.float64, LANES)):
+    type_callable(symbol)(lambda context: lambda a, b: result if LANES in (a, b) else None)
+    for pair in ((LANES, LANES), (LANES, types.Number), (types.Number, LANES)):
         lower_builtin(symbol, *pair)(lower)
 
 
-for _name in ("add", "sub", "mul"):
-    _arithmetic(getattr(operator, _name), f"f{_name}")
-_arithmetic(operator.iadd, "fadd")
+for _symbol, _name in (
+    ("add",) * 2,
+    ("iadd", "add"),
+    ("sub",) * 2,
+    ("mul",) * 2,
+    ("truediv", "div"),
+):
+    _operator(getattr(operator, _symbol), LANES, f"f{_name}")
+_operator(operator.gt, FLAGS, "fcmp_ordered", ">")

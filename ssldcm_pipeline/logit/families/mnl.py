@@ -5,13 +5,14 @@ weighted deviations (w, z) to a tile from column `at`. The information matrix is
 They are from the mean or from a likely row, so large offsets in a term cost no accuracy.
 """
 
-import math
+import operator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uint64
 
+from ssldcm_pipeline.logit.families.ranking import add_rankings
 from ssldcm_pipeline.logit.family import (
     NO_TEACHER,
     PARTIAL,
@@ -27,9 +28,9 @@ from ssldcm_pipeline.logit.kernels import (
     Ints,
     add_products,
     aligned,
-    best_first,
     deviations,
     differences,
+    greatest_at,
     kernel,
     softmax,
     step,
@@ -39,14 +40,11 @@ from ssldcm_pipeline.logit.kernels import (
 from ssldcm_pipeline.logit.lanes import (
     WIDTH,
     compact,
-    exp,
     load,
-    multiply_add,
     prefetch,
     same,
     store,
     total,
-    transpose,
 )
 
 LARGE_SET = 40
@@ -55,21 +53,14 @@ LARGE_SET = 40
 @dataclass(frozen=True)
 class Multinomial(ClosedFamily):
     def evaluate(self, block: Block, labels: Labels, at: Floats, wanted: Wanted) -> Sums:
-        terms = len(at)
-        each = np.zeros((len(labels.requests) if wanted.each else 0, terms + 1))
-        value, gradient, lower = _accumulate(
-            block.matrix,
-            block.offsets,
-            block.rank,
-            block.share,
-            _varying_in(block),
-            labels,
-            at,
-            wanted.gradient,
-            wanted.curvature,
-            each,
-        )
-        return Sums(value, gradient, lower[:terms, :terms], each)
+        each = np.zeros((len(labels.requests) if wanted.each else 0, len(at) + 1))
+        if len(labels.ranked) == len(labels.requests):
+            return add_rankings(block, labels, at, wanted, each)
+        data = block.matrix, block.offsets, block.rank, block.share, _varying_in(block)
+        sums = _accumulate(*data, labels, at, wanted.gradient, wanted.curvature, each)
+        if len(labels.ranked):
+            sums = map(operator.add, sums, add_rankings(block, labels, at, wanted, each))
+        return Sums(*sums, each)
 
     def predict(self, block: Block, requests: Ints, at: Floats) -> tuple[Floats, Floats]:
         return _predict(block.matrix, block.offsets, requests, at, block.rows_of(requests))
@@ -107,14 +98,10 @@ class _Work(NamedTuple):
     share: Floats
     other: Floats
     target: Floats
-    order: Ints
     mean: Floats
     score: Floats
     z: Floats
     w: Floats
-    by_row: Floats
-    """Eight terms of each row, side by side. So are the `steps`."""
-    steps: Floats
 
 
 class _Narrow(NamedTuple):
@@ -158,8 +145,7 @@ def _unlabeled(x: Floats, start: int, origin: int, work: _Work) -> float:
 
 
 @step
-def _choice(terms: int, inclusive: float, at: int, work: _Work) -> float:
-    chosen = uint64(work.order[0])
+def _choice(terms: int, chosen: int, inclusive: float, at: int, work: _Work) -> float:
     for t in range(terms):
         work.score[t] = work.z[t, at + chosen] - work.mean[t]
     return work.utility[chosen] - inclusive
@@ -199,100 +185,18 @@ def _candidates(
 
 
 @step
-def _ranking(x: Floats, start: int, size: int, depth: int, at: int, work: _Work) -> float:
-    """Rank-ordered logit in time linear in the set's size. `order` lists rows from best to worst.
-
-    Going up from the worst, a row joins the rows below it with probability p and deviation d from
-    their mean. Their covariance becomes (1 - p) C + p (1 - p) d d', so the covariances of all the
-    stages add up to one weighted outer product per row. The next d is (1 - p) d plus the step in x.
-    """
-    utility, order, z, w = work.utility, work.order, work.z, work.w
-    share, rest, pull, terms = work.other, work.share, work.target, x.shape[0]
-    last, stages = size - uint64(1), uint64(depth)
-    top = worst = utility[order[last]]
-    for back in range(last):  # each row against the best below it, so that nothing overflows
-        stage = last - uint64(1) - back
-        own = utility[uint64(order[stage])]
-        share[stage], top = -abs(own - top), max(top, own)
-    for j in range(0, np.int64(last), WIDTH):
-        store(share, j, exp(load(share, j, np.int64(last) - j)))
-    top, summed, product, log_likelihood = worst, 1.0, 1.0, 0.0
-    for back in range(last):
-        stage = last - uint64(1) - back
-        own = utility[uint64(order[stage])]
-        joining, below = (1.0, summed * share[stage]) if own > top else (share[stage], summed)
-        top, summed = max(top, own), joining + below
-        inverse = 1.0 / summed
-        share[stage], rest[stage] = joining * inverse, below * inverse
-        pull[stage] = 0.0
-        if stage < stages:
-            pull[stage] = rest[stage]
-            log_likelihood += own - top
-            product *= summed
-            if product > 1e200:
-                log_likelihood -= math.log(product)
-                product = 1.0
-    rest[last] = pull[last] = 0.0
-    rows, by_row, steps = np.int64(size), work.by_row, work.steps
-    for t in range(0, terms, WIDTH):  # the recurrence is along the rows, so the lanes take terms
-        left, source = terms - 1 - t, t * x.shape[1] + np.int64(start)
-        for j in range(0, rows, WIDTH):
-            transpose(rows - j, x, source + j, x.shape[1], left, by_row, j * WIDTH, WIDTH, WIDTH)
-        worse = load(by_row, order[last] * WIDTH, WIDTH)
-        d = score = same(0.0)
-        store(steps, (rows - 1) * WIDTH, d)
-        for back in range(last):
-            stage = last - uint64(1) - back
-            row = load(by_row, order[stage] * WIDTH, WIDTH)
-            d, worse = multiply_add(rest[stage + uint64(1)], d, row - worse), row
-            score = multiply_add(pull[stage], d, score)
-            store(steps, np.int64(stage) * WIDTH, d)
-        store(work.score, t, score)
-        target = t * z.shape[1] + np.int64(at)
-        for j in range(0, rows, WIDTH):
-            transpose(WIDTH, steps, j * WIDTH, WIDTH, WIDTH, z, target + j, z.shape[1], left)
-    reach = w[at + last] = 0.0
-    for place in range(last):
-        reach = (reach + 1.0 if place < stages else reach) * rest[place]
-        w[at + place] = share[place] * reach
-    return log_likelihood - math.log(product)
-
-
-@step
-def _order_by_rank(rank: Ints, start: int, size: int, depth: int, order: Ints) -> None:
-    unranked = depth
+def _chosen(rank: Ints, size: int) -> int:
+    found = 0
     for j in range(size):
-        if rank[start + j] > 0:
-            order[rank[start + j] - 1] = j
-        else:
-            order[unranked] = j
-            unranked += 1
-
-
-@step
-def _teach(x: Floats, start: int, size: int, teacher: Floats, depth: int, work: _Work) -> None:
-    """Write a pseudo-label: the `depth` best rows, or for a depth of 0 the probabilities."""
-    compact()
-    utilities(x, start, size, teacher, work.other)
-    if depth > 1:
-        best_first(work.other, size, work.order, work.target)
-    elif depth == 1:
-        work.order[0] = 0
-        for j in range(size):
-            if work.other[j] > work.other[work.order[0]]:
-                work.order[0] = j
-    else:
-        softmax(work.other, size, work.target)
+        found += (rank[j] == 1) * np.int64(j)
+    return found
 
 
 @kernel
 def _work(terms: int, size: int) -> _Work:
     rows, means, columns = aligned(4, size), aligned(2, terms), TILE_ROWS + 2 * size + WIDTH
     z, w = aligned((terms + 3) // 4 * 4, columns), aligned(1, columns)[0]
-    order, eights = np.zeros(size, np.int64), aligned(2, (size + WIDTH) * WIDTH)
-    return _Work(
-        rows[0], rows[1], rows[2], rows[3], order, means[0], means[1], z, w, eights[0], eights[1]
-    )
+    return _Work(rows[0], rows[1], rows[2], rows[3], means[0], means[1], z, w)
 
 
 @step
@@ -301,7 +205,7 @@ def _narrowed(
     narrow: _Narrow,
 ) -> int:  # fmt: skip
     """Fill `narrow` and return its number of terms, or 0 if that would save little."""
-    count, rows = 0, np.int64(size)
+    count, rows, whole = 0, np.int64(size), np.int64(size) // WIDTH * WIDTH
     for t in range(len(varying)):
         narrow.terms[count] = t
         count += varying[t]
@@ -310,11 +214,21 @@ def _narrowed(
     for k in range(count):
         t = narrow.terms[k]
         narrow.coef[k], narrow.teacher[k] = coef[t], teacher[t]
-        for j in range(0, rows, WIDTH):
-            source = t * x.shape[1] + np.int64(start) + j
-            store(narrow.x, k * narrow.x.shape[1] + j, load(x, source, rows - j))
-            prefetch(x, source + rows)
+        source, target = t * x.shape[1] + np.int64(start), k * narrow.x.shape[1]
+        for j in range(0, whole, WIDTH):
+            store(narrow.x, target + j, load(x, source + j, WIDTH))
+        store(narrow.x, target + whole, load(x, source + whole, rows - whole))
     return count
+
+
+@step
+def _ask_for(x: Floats, offsets: Ints, request: int, varying: np.ndarray) -> None:
+    """Have the next request come from memory while this one is worked on."""
+    compact()
+    for t in range(len(x)):
+        if varying[request, t]:
+            for row in range(offsets[request], offsets[request + 1] + WIDTH - 1, WIDTH):
+                prefetch(x, t * x.shape[1] + row)
 
 
 @step
@@ -330,17 +244,15 @@ def _add_narrow(count: int, columns: int, work: _Work, narrow: _Narrow, out: Flo
 
 @step
 def _request(
-    x: Floats, start: int, size: int, rank: Ints, depth: int, soft: bool, with_gradient: bool,
-    at: int, work: _Work,
+    x: Floats, start: int, size: int, rank: Ints, depth: int, chosen: int, soft: bool,
+    with_gradient: bool, at: int, work: _Work,
 ) -> float:  # fmt: skip
     compact()
-    if depth > 1:
-        return _ranking(x, start, size, depth, at, work)
     if depth == 1 and not with_gradient:
-        return work.utility[work.order[0]] - softmax(work.utility, size, work.share)
+        return work.utility[chosen] - softmax(work.utility, size, work.share)
     inclusive, origin = _moments(x, start, size, at, work)
     if depth == 1:
-        value = _choice(len(x), inclusive, at, work)
+        value = _choice(len(x), chosen, inclusive, at, work)
     elif depth == PARTIAL:
         value = _candidates(x, rank, start, size, origin, at, work) - inclusive
     elif soft:
@@ -364,7 +276,7 @@ def _accumulate(
     narrow = _Narrow(np.zeros(terms, np.int64), room, coef.copy(), coef.copy(), information[1])
     data, out = (x, offsets, rank, counted, varying), (gradient, information[0], each)
     value = _sweep(*data, labels, coef, with_gradient, with_curvature, *out, work, narrow)
-    return value, gradient, information[0]
+    return value, gradient, information[0, :terms, :terms]
 
 
 @step
@@ -386,9 +298,13 @@ def _sweep(
             np.int64(labels.depth[i]),
             labels.teachers[labels.teacher[i]] if soft else coef,
         )
-        count, source, first, own = 0, x, start, coef
+        if len(labels.ranked) and (labels.pseudo_depth if soft else depth) > 0:
+            continue
+        count, source, first, own, chosen = 0, x, start, coef, 0
         if len(varying) and (depth or soft):  # with no label, constant terms have a score too
             count = _narrowed(x, start, size, varying[request], coef, teacher, narrow)
+        if len(varying) and i + 1 < len(labels.requests):
+            _ask_for(x, offsets, labels.requests[i + 1], varying)
         if count:
             source, first, own, teacher = narrow.x[:count], uint64(0), narrow.coef, narrow.teacher
         if at and (count or at >= TILE_ROWS):
@@ -398,16 +314,22 @@ def _sweep(
         utilities(source, first, size, own, work.utility)
         if soft:
             depth = np.int64(labels.pseudo_depth)
-            _teach(source, first, size, teacher, depth, work)
+            utilities(source, first, size, teacher, work.other)
+            if depth:
+                chosen = greatest_at(work.other, size)
+            else:
+                softmax(work.other, size, work.target)
         elif len(labels.pick):
-            work.order[0] = labels.pick[i]
+            chosen = labels.pick[i]
         elif depth > 0 and len(counted):
             depth, soft = np.int64(0), True
             for j in range(size):
                 work.target[j] = counted[start + j]
         elif depth > 0:
-            _order_by_rank(rank, start, size, depth, work.order)
-        value = _request(source, first, size, rank[start:], depth, soft, with_gradient, at, work)
+            chosen = _chosen(rank[start:], size)
+        value = _request(
+            source, first, size, rank[start:], depth, uint64(chosen), soft, with_gradient, at, work
+        )
 
         summed += weight * value
         for k in range(len(source)):
