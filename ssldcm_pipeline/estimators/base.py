@@ -126,12 +126,15 @@ class Estimator(Answers):
         return self._finish(training, self._procedure(training))
 
     def predictor(self, data: ChoiceData) -> Model:
-        """For validation: a model that predicts as `estimate`'s does, and says nothing of its
-        fit."""
+        """For validation: a model that predicts as `estimate`'s does and has its notes, but says
+        nothing of its fit."""
         if vars(self).get("instruments"):
             return self.estimate(data)
         diagnose(training := self._begin(data))
-        return self._procedure(training)
+        model = self._procedure(training)
+        if isinstance(model.structure, Nests):
+            model = with_lambdas(model, training.note)
+        return replace(model, notes=training.notes)
 
     def _procedure(self, training: Training) -> Model:
         raise NotImplementedError

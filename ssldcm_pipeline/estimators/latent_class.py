@@ -10,8 +10,9 @@ import pandas as pd
 from ssldcm_pipeline.errors import at_least
 from ssldcm_pipeline.estimators import classes
 from ssldcm_pipeline.estimators.base import Estimator
-from ssldcm_pipeline.estimators.segments import FeatureSpace, can_split, one_thread
+from ssldcm_pipeline.estimators.segments import FeatureSpace
 from ssldcm_pipeline.estimators.training import Training
+from ssldcm_pipeline.logit.clustering import can_split, normal_mixture
 from ssldcm_pipeline.logit.design import Likelihood
 from ssldcm_pipeline.logit.newton import PENALTIES, ROUGH, log_evidence, newton, profiled
 from ssldcm_pipeline.models.mixture import Component, Gate
@@ -85,18 +86,7 @@ class LatentClass(Estimator):
 
 
 def _mixture(points: np.ndarray, count: int, seed: int) -> Gate:
-    from sklearn.mixture import GaussianMixture
-
-    if count == 1:
-        return Gate(
-            np.ones(1), points.mean(axis=0)[None], points.var(axis=0)[None] + VARIANCE_FLOOR
-        )
-    mixture = GaussianMixture(
-        count, covariance_type="diag", reg_covar=VARIANCE_FLOOR, max_iter=1000, random_state=seed
-    )
-    with one_thread():
-        mixture.fit(points)
-    return Gate(mixture.weights_, mixture.means_, mixture.covariances_)
+    return Gate(*normal_mixture(points, count, seed, VARIANCE_FLOOR))
 
 
 def _fit_classes(space: FeatureSpace, gate: Gate) -> Classes:

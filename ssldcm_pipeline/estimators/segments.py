@@ -2,12 +2,10 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import ThreadpoolController
 
 from ssldcm_pipeline.choices.features import feature_encoder, feature_scale, feature_values
 from ssldcm_pipeline.estimators.training import Training
@@ -46,32 +44,3 @@ class FeatureSpace:
             shapes = [nests.natural(own[len(own) - len(nests.names) :]) for own in coefs]
             tastes = tastes.drop(columns=nests.names).join(pd.DataFrame(shapes, index))
         return {"segments": segments, "segment_coef": tastes}
-
-
-def can_split(points: np.ndarray, count: int) -> bool:
-    """Whether there are `count` different points."""
-    mixed = np.einsum("if,f->i", points, np.sin(np.arange(1, points.shape[1] + 1)))
-    return len(np.unique(mixed)) >= count
-
-
-def k_means(points: np.ndarray, start: int | np.ndarray, seed: int = 0) -> np.ndarray | None:
-    """Each point's cluster by Lloyd's algorithm, from given centroids or a number of them."""
-    from sklearn import config_context
-    from sklearn.cluster import KMeans
-
-    count, init = (start, "k-means++") if isinstance(start, int) else (len(start), start)
-    if not can_split(points, count):
-        return None
-    with one_thread(), config_context(assume_finite=True, skip_parameter_validation=True):
-        found = KMeans(count, init=init, n_init=1, algorithm="lloyd", random_state=seed).fit(points)
-    return found.labels_.astype(np.int16)
-
-
-def one_thread() -> Any:
-    """scikit-learn's sums depend on its thread count, and its threads would fight ours."""
-    return _controller().limit(limits=1, user_api="openmp")
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()

@@ -6,7 +6,6 @@ are added up in order, so a result is the same bits wherever they were evaluated
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -23,7 +22,7 @@ from ssldcm_pipeline.logit.family import (
     Wanted,
     WithOffset,
 )
-from ssldcm_pipeline.logit.kernels import Floats, Ints
+from ssldcm_pipeline.logit.kernels import Floats, Ints, kernel
 
 
 @dataclass(frozen=True)
@@ -203,13 +202,19 @@ class Likelihood:
             [(*task, *shared) for task in self._tasks],
             self.rows * self.design.family.effort,
         )
-        value, gradient, lower = 0.0, np.zeros(terms), np.zeros((terms, terms))
-        for part_value, part_gradient, part_lower, _ in results:
-            value += part_value
-            gradient += part_gradient
-            lower += part_lower
-        information = np.where(_lower_triangle(terms), lower, lower.T)
+        value, gradient, information = 0.0, np.zeros(terms), np.zeros((terms, terms))
+        for part in results:
+            value += part.value
+            _add(part.gradient, np.ascontiguousarray(part.information), gradient, information)
         return Evaluation(value, gradient, information), [result.each for result in results]
+
+
+@kernel
+def _add(part: Floats, lower: Floats, gradient: Floats, information: Floats) -> None:
+    for a in range(len(gradient)):
+        gradient[a] += part[a]
+        for b in range(a + 1):
+            information[a, b] = information[b, a] = information[a, b] + lower[a, b]
 
 
 def _labels(block: Block, requests: Ints, sample: Sample, span: slice, teachers: Floats) -> Labels:
@@ -228,11 +233,6 @@ def _labels(block: Block, requests: Ints, sample: Sample, span: slice, teachers:
     return Labels(
         requests, depth, weight, teacher, teachers, int(sample.pseudo_depth), pick, ranked
     )
-
-
-@cache
-def _lower_triangle(size: int) -> np.ndarray:
-    return np.tri(size, dtype=bool)
 
 
 def _evaluate(block: Block, labels: Labels, family: Family, at: Floats, wanted: Wanted) -> Sums:

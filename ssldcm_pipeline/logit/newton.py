@@ -9,7 +9,7 @@ import numpy as np
 
 from ssldcm_pipeline import display
 from ssldcm_pipeline.logit.design import Evaluation, Objective
-from ssldcm_pipeline.logit.kernels import Floats, solve_definite
+from ssldcm_pipeline.logit.kernels import Floats, kernel, solve_definite
 
 MAX_ITERATIONS = 200
 ROUGH = 0.05
@@ -35,7 +35,7 @@ class Ridge:
 
     @cached_property
     def weights(self) -> Floats:
-        return self.weight * (np.ones(len(self.scale)) if self.free is None else ~self.free)
+        return float(self.weight) * (np.ones(len(self.scale)) if self.free is None else ~self.free)
 
     def cost(self, coef: Floats) -> float:
         return 0.5 * float(self.weights @ self.standardised(coef) ** 2)
@@ -89,36 +89,45 @@ def newton(
     if display.is_showing():
         with display.steps("Fitting: passes over the data") as done:
             return newton(_counted(objective, done), ridge, start, tolerance, at, most)
-    coef, at = start, at or objective(start)
-    flat_steps = 0
+    start = np.array(start, float)  # the kernels are compiled for one kind of array
+    coef, at, place = start, at or objective(start), ridge.standardised(start)
+    flat_steps, cost = 0, ridge.cost(coef)
     for iteration in range(most or MAX_ITERATIONS):
-        slope = at.gradient @ ridge.basis - ridge.weights * ridge.standardised(coef)
-        step = _ascent(ridge.curvature(at.curvature), ridge, slope)
-        promise = float(slope @ step)
+        step, promise = _ascent(at, ridge, place)
         if not math.isfinite(promise):
             break
+        move = ridge.basis @ step
         if promise < tolerance and (ridge.weight > 0 or np.abs(step).max() < 1e-5):
-            move = ridge.basis @ step
             return Solution(coef + move, at.moved(move), ridge, iteration, True)
         # Near a maximum the steps shrink with the gains. Under separation only the gains do.
         flat_steps += ridge.weight == 0 and promise < 1e-7 and np.abs(step).max() > 1e-4
         if flat_steps >= 4:
             return Solution(coef, at, ridge, iteration, False, step)
-        noise = 1e-12 * (1 + abs(at.value))
-        move, cost = ridge.basis @ step, ridge.cost(coef)
-        longest = at.trusted(move)
+        noise, length = 1e-12 * (1 + abs(at.value)), at.trusted(move)
         if ridge.reach < np.inf:
-            longest = min(longest, ridge.reach / np.abs(step).max())
-        for length in (longest * 0.5**halvings for halvings in range(60)):
-            trial = coef + length * move
+            length = min(length, ridge.reach / np.abs(step).max())
+        for _ in range(60):
+            trial, further, dearer = _along(coef, move, place, step, length, ridge.weights)
             reached = objective(trial)
-            gain = reached.gain_over(at) - ridge.cost(trial) + cost
-            if gain >= 1e-4 * length * promise - noise:
+            if reached.gain_over(at) - dearer + cost >= 1e-4 * length * promise - noise:
                 break
+            length /= 2
         else:
             return Solution(coef, at, ridge, iteration, promise < 1e-6)
-        coef, at = trial, reached.after(at)
+        coef, place, cost, at = trial, further, dearer, reached.after(at)
     return Solution(coef, at, ridge, iteration + 1, False)
+
+
+@kernel
+def _along(
+    coef: Floats, move: Floats, place: Floats, step: Floats, length: float, weights: Floats
+) -> tuple[Floats, Floats, float]:
+    """The parameters some way along a step, plain and standardised, and their cost."""
+    trial, further, cost = np.empty(len(coef)), np.empty(len(coef)), 0.0
+    for t in range(len(coef)):
+        trial[t], further[t] = coef[t] + length * move[t], place[t] + length * step[t]
+        cost += weights[t] * further[t] ** 2 / 2
+    return trial, further, cost
 
 
 def _counted(objective: Objective, done: Callable[[], None]) -> Objective:
@@ -129,10 +138,38 @@ def _counted(objective: Objective, done: Callable[[], None]) -> Objective:
     return evaluate
 
 
-def _ascent(curvature: Floats, ridge: Ridge, slope: Floats) -> Floats:
-    """The Newton step, turned uphill where partial labels make the likelihood convex."""
-    if len(step := solve_definite(curvature, ridge.weights, slope)):
-        return step
+def _ascent(at: Evaluation, ridge: Ridge, place: Floats) -> tuple[Floats, float]:
+    """The standardised Newton step, and twice the gain that it promises."""
+    curvature, slope = _rebased(at.curvature, at.gradient, ridge.basis, ridge.weights, place)
+    if not len(step := solve_definite(curvature, ridge.weights, slope)):
+        step = _uphill(curvature, ridge, slope)
+    return step, float(slope @ step)
+
+
+@kernel
+def _rebased(
+    matrix: Floats, gradient: Floats, basis: Floats, weights: Floats, place: Floats
+) -> tuple[Floats, Floats]:
+    """The curvature, and the slope with the ridge's pull. `basis` is nearly diagonal."""
+    size = len(gradient)
+    half, curvature, slope = np.zeros((size, size)), np.zeros((size, size)), np.empty(size)
+    for j in range(size):
+        slope[j] = -weights[j] * place[j]
+        for i in range(size):
+            if basis[i, j]:
+                slope[j] += gradient[i] * basis[i, j]
+                for k in range(size):
+                    half[j, k] += basis[i, j] * matrix[i, k]
+    for j in range(size):
+        for i in range(size):
+            if basis[i, j]:
+                for k in range(size):
+                    curvature[j, k] += basis[i, j] * half[k, i]
+    return curvature, slope
+
+
+def _uphill(curvature: Floats, ridge: Ridge, slope: Floats) -> Floats:
+    """A step where partial labels make the likelihood convex."""
     if not np.isfinite(curvature).all():
         return np.full_like(slope, np.nan)
     weight = ridge.weight
@@ -169,9 +206,21 @@ def log_evidence(coef: Floats, at: Evaluation, ridge: Ridge) -> Floats:
     pull = curvature @ ridge.standardised(coef) + at.gradient @ ridge.basis
     curvature, pull = profiled(curvature, pull, ridge.free)
     values, vectors = np.linalg.eigh(curvature)
-    pull = pull @ vectors
-    total = np.maximum(values, 0) + PENALTIES[:, None]
-    return 0.5 * (pull**2 / total + np.log(PENALTIES[:, None] / total)).sum(axis=1)
+    return evidence_by_weight(values, pull @ vectors, PENALTIES)
+
+
+@kernel
+def evidence_by_weight(values: Floats, pull: Floats, weights: Floats) -> Floats:
+    """In a frame where the curvature is diagonal, with these `values`."""
+    found, shrunk = np.zeros(len(weights)), np.ones(len(weights))
+    for t in range(len(values)):
+        for k in range(len(weights)):
+            inverse = 1 / (max(values[t], 0.0) + weights[k])
+            found[k] += pull[t] ** 2 * inverse / 2
+            shrunk[k] *= weights[k] * inverse
+        for k in range(len(weights) if t % 8 == 7 or t == len(values) - 1 else 0):
+            found[k], shrunk[k] = found[k] + math.log(shrunk[k]) / 2, 1.0
+    return found
 
 
 def profiled(curvature: Floats, slope: Floats, free: np.ndarray | None) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ssldcm_pipeline.logit.design import Evaluation, Objective
 from ssldcm_pipeline.logit.kernels import Floats
-from ssldcm_pipeline.logit.newton import profiled
+from ssldcm_pipeline.logit.newton import evidence_by_weight, profiled
 
 WEIGHTS = 10.0 ** np.linspace(-1.5, 3.5, 11)
 INTERACTION_FACTORS = (0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
@@ -39,16 +39,17 @@ def average(
         shape * np.outer(f, f)
         for shape, f in product(shapes, factors[: 6 if interaction.any() else 1])
     ]
-    coef = start
+    whitenings, coef = np.linalg.inv(np.linalg.cholesky(priors)).mT, start
     for _ in range(3):  # each round expands the likelihood nearer to the answer
         at = objective(coef)
         information, gradient = profiled(at.information, at.gradient, free)
         mean, covariance = _posterior(
-            Evaluation(0, gradient, information), coef[held], basis, priors
+            Evaluation(0, gradient, information), coef[held], basis, whitenings
         )
         # The free parameters have a flat prior, and follow the others.
         own = np.zeros_like(at.information)
-        own[np.ix_(~held, ~held)] = np.linalg.pinv(at.information[np.ix_(~held, ~held)])
+        if free is not None:
+            own[np.ix_(free, free)] = np.linalg.pinv(at.information[np.ix_(free, free)])
         follow = (np.eye(len(coef)) - own @ at.information)[:, held]
         coef = coef + own @ at.gradient + follow @ (basis @ mean - coef[held])
     return coef, follow @ basis @ covariance @ basis.T @ follow.T + own
@@ -67,27 +68,21 @@ def _basis(spread: Floats, interaction: np.ndarray) -> tuple[Floats, Floats]:
 
 
 def _posterior(
-    at: Evaluation, coef: Floats, basis: Floats, priors: list[Floats]
+    at: Evaluation, coef: Floats, basis: Floats, whitenings: Floats
 ) -> tuple[Floats, Floats]:
     values, vectors = np.linalg.eigh(basis.T @ at.information @ basis)
     curvature = vectors * np.maximum(values, 0) @ vectors.T  # partial labels can make it indefinite
     pull = curvature @ np.linalg.solve(basis, coef) + basis.T @ at.gradient
-    evidence, frames = [], []
-    for prior in priors:  # in a frame where both are diagonal, every weight comes almost free
-        whitening = np.linalg.inv(np.linalg.cholesky(prior)).T
-        values, vectors = np.linalg.eigh(whitening.T @ curvature @ whitening)
-        frame, total = whitening @ vectors, np.maximum(values, 0) + WEIGHTS[:, None]
-        evidence.append(
-            0.5 * ((pull @ frame) ** 2 / total + np.log(WEIGHTS[:, None] / total)).sum(axis=1)
-        )
-        frames.append((frame, total))
+    # In a frame where it and the prior are diagonal, every weight comes almost free.
+    values, vectors = np.linalg.eigh(whitenings.mT @ curvature @ whitenings)
+    frames, totals = whitenings @ vectors, np.maximum(values, 0)[:, None] + WEIGHTS[:, None]
+    pulls = pull @ frames
+    evidence = [evidence_by_weight(*pair, WEIGHTS) for pair in zip(values, pulls, strict=True)]
     shares = np.exp(evidence - np.logaddexp.reduce(evidence, axis=None))
-    mean, square = np.zeros(len(coef)), np.zeros_like(curvature)
-    for share, (frame, total) in zip(shares, frames, strict=True):
-        means = pull @ frame / total @ frame.T
-        mean += share @ means
-        square += frame * (share @ (1 / total)) @ frame.T + means.T * share @ means
-    return mean, square - np.outer(mean, mean)
+    means = (pulls[:, None] / totals @ frames.mT).reshape(shares.size, -1)
+    mean = shares.ravel() @ means
+    within = (frames * (shares[:, None] @ (1 / totals)) @ frames.mT).sum(axis=0)
+    return mean, within + means.T * shares.ravel() @ means - np.outer(mean, mean)
 
 
 def sigma_points(mean: Floats, covariance: Floats, seed: int) -> Floats:

@@ -133,7 +133,7 @@ def _units(run: Run, protocol: str) -> dict[tuple[str, int], pd.DataFrame]:
         for own, name, percent, e in fits_of(run)
         if own == protocol
     }
-    return {key: read_table(path) for key, path in paths.items() if path.exists()}
+    return {key: read_table(path).set_index("unit") for key, path in paths.items() if path.exists()}
 
 
 def _info(run: Run, step: str) -> dict[str, Any]:

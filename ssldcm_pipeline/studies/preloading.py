@@ -4,8 +4,7 @@ import gc
 from importlib import import_module
 
 gc.disable()  # the libraries' objects last to the end, so looking through them is a waste
-for name in ("ssldcm_pipeline.studies.ahead", "sklearn.cluster", "sklearn.mixture"):
-    import_module(name)
+import_module("ssldcm_pipeline.studies.ahead")
 gc.freeze()
 gc.set_threshold(50_000, 20, 50)
 gc.enable()

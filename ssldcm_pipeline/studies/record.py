@@ -95,7 +95,7 @@ def reproduce(path: Path) -> tuple[bool, list[str]]:
             findings = [
                 f"The version of {name} differs: {then} then, {_versions().get(name)} now."
                 for name, then in manifest["versions"].items()
-                if _versions().get(name) != then
+                if _versions().get(name, then) != then
             ]
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path} is damaged ({error}). Restore it from a good copy.") from None

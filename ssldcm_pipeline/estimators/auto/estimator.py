@@ -140,6 +140,9 @@ class Auto(WithBookings):
                 model = model.with_covariance(booked.parameter_covariance, booked.covariance_kind)
         return self._finish(training, model)
 
+    def predictor(self, data: ChoiceData) -> Model:
+        return self.estimate(data)
+
     def _try_nested_demand(
         self, trial: Trial, data: ChoiceData, demand: Demand, plain: BookingsLogit
     ) -> None:

@@ -7,8 +7,9 @@ import numpy as np
 
 from ssldcm_pipeline.errors import at_least
 from ssldcm_pipeline.estimators.paper.pseudo_labeling import PseudoLabeling
-from ssldcm_pipeline.estimators.segments import FeatureSpace, k_means
+from ssldcm_pipeline.estimators.segments import FeatureSpace
 from ssldcm_pipeline.estimators.training import Training
+from ssldcm_pipeline.logit.clustering import k_means
 from ssldcm_pipeline.logit.newton import Solution
 from ssldcm_pipeline.models.model import Model
 

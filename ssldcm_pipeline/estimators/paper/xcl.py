@@ -11,8 +11,9 @@ import pandas as pd
 
 from ssldcm_pipeline.errors import at_least
 from ssldcm_pipeline.estimators.paper.cluster_label import Clustering, fit_cluster, with_segments
-from ssldcm_pipeline.estimators.segments import FeatureSpace, k_means
+from ssldcm_pipeline.estimators.segments import FeatureSpace
 from ssldcm_pipeline.estimators.training import Training
+from ssldcm_pipeline.logit.clustering import k_means
 from ssldcm_pipeline.logit.newton import Solution
 from ssldcm_pipeline.models.model import Model
 

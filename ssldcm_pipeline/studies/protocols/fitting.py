@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import Unidentified
@@ -18,6 +20,7 @@ from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.estimators.registry import ALGORITHMS
 from ssldcm_pipeline.estimators.sharing import sharing
 from ssldcm_pipeline.logit import parallel
+from ssldcm_pipeline.logit.clustering import k_means
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.models.designs import design_for, encoder_for
 from ssldcm_pipeline.models.model import Model
@@ -140,12 +143,14 @@ def _warm_up(data: ChoiceData, model: Estimator) -> None:
     """Keep what is done once out of the first algorithm's time."""
     design_for(data, encoder_for(data, model.formula)).warm_up()
     if getattr(model, "request_features", None):
-        import sklearn.cluster  # noqa: F401
+        k_means(np.eye(2), 2)
 
 
 def _fit(data: ChoiceData, job: Job) -> tuple[Model, float]:
     with sharing() as clock:
-        model = job.model.estimate(data.hide_labels(job.hidden).subset(job.seen), job.bookings)
+        seen = data.hide_labels(job.hidden).subset(job.seen)
+        whole = job.bookings is not None or job.seen.all()  # a fold's model is only measured
+        model = job.model.estimate(seen, job.bookings) if whole else job.model.predictor(seen)
         return model, clock.seconds()
 
 
@@ -197,16 +202,16 @@ class Results:
             self.units[name] = self.units.get(name, 0) + np.array(sums)
 
     def write(self, folder: Path) -> dict[str, Any]:
-        pd.DataFrame(self.rows, columns=RECORD).to_parquet(folder / "results.parquet")
+        columns = dict(zip(RECORD, zip(*self.rows, strict=True), strict=True))
+        pq.write_table(pa.table(columns), folder / "results.parquet")
         if self.units:  # scaled so that their plain mean is the weighted one
+            unit = np.flatnonzero(sum(w for _, w in self.units.values()))
             scaled = {
-                n: np.where(w > 0, t / w[w > 0].mean(), np.nan)
+                n: np.where(w > 0, t / w[w > 0].mean(), np.nan)[unit]
                 for n, (t, w) in self.units.items()
                 if w.any()
             }
-            pd.DataFrame(scaled).dropna(how="all").rename_axis("unit").to_parquet(
-                folder / "units.parquet"
-            )
+            pq.write_table(pa.table(scaled | {"unit": unit}), folder / "units.parquet")
         if self.model:
             files.save(self.model, folder / "model.json")
         return self.info | {"notes": list(self.notes)}

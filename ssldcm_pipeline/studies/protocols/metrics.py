@@ -8,6 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from ssldcm_pipeline.logit.kernels import Floats, Ints, kernel
+
 TIE = 1e-12
 """Values this close, relative to the largest in their request, differ only by rounding."""
 LOWEST_PERCENTS = (10, 20, 30, 40, 50)
@@ -22,15 +24,15 @@ def _total(per_row: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     return np.add.reduceat(per_row, offsets[:-1], dtype=float)
 
 
-def _margin(utility: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    return _spread(TIE * np.maximum.reduceat(np.abs(utility), offsets[:-1]), offsets)
+def _margins(utility: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    return TIE * np.maximum.reduceat(np.abs(utility), offsets[:-1])
 
 
 def positions(
     utility: np.ndarray, chosen: np.ndarray, offsets: np.ndarray
 ) -> dict[str, np.ndarray]:
     """From the place that the chosen row gets: top1, position difference and reciprocal rank."""
-    sizes, margin = np.diff(offsets), _margin(utility, offsets)
+    sizes, margin = np.diff(offsets), _spread(_margins(utility, offsets), offsets)
     lead = utility - _spread(_total(utility * chosen, offsets), offsets)
     above = _total(lead > margin, offsets).astype(int)
     tied = np.maximum(_total(np.abs(lead) <= margin, offsets).astype(int), 1)
@@ -45,17 +47,26 @@ def positions(
 
 def rank_difference(true: np.ndarray, estimated: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """(1 - τ) / 2, with Kendall's tau-b between two sets of utilities."""
+    given = (np.array(values, float) for values in (true, estimated))
+    one, other, agreed = _pairs(
+        *given, _margins(true, offsets), _margins(estimated, offsets), offsets
+    )
+    return (1 - agreed / np.sqrt(np.where(one > 0, one, np.nan) * np.maximum(other, 1))) / 2
 
-    def order(values: np.ndarray) -> np.ndarray:
-        gaps = (values[:, None] - values).ravel()
-        return np.sign(gaps) * (np.abs(gaps) > TIE * np.abs(values).max())
 
-    taus = []
-    for start, stop in pairwise(offsets):
-        one, other = order(true[start:stop]), order(estimated[start:stop])
-        untied = np.count_nonzero(one), np.count_nonzero(other) or 1
-        taus.append(one @ other / np.sqrt(float(untied[0]) * untied[1]) if untied[0] else np.nan)
-    return (1 - np.array(taus)) / 2
+@kernel
+def _pairs(a: Floats, b: Floats, tie_a: Floats, tie_b: Floats, offsets: Ints) -> Floats:
+    """By request: the pairs that `a` orders, those that `b` does, and how far the two agree."""
+    counts = np.zeros((3, len(tie_a)))
+    for r in range(len(tie_a)):
+        for i in range(offsets[r], offsets[r + 1]):
+            for j in range(offsets[r], i):
+                one = int(a[i] - a[j] > tie_a[r]) - int(a[j] - a[i] > tie_a[r])
+                other = int(b[i] - b[j] > tie_b[r]) - int(b[j] - b[i] > tie_b[r])
+                counts[0, r] += abs(one)
+                counts[1, r] += abs(other)
+                counts[2, r] += one * other
+    return counts
 
 
 def calibration(probability: np.ndarray, chosen: np.ndarray) -> dict[str, np.ndarray]:
@@ -80,17 +91,20 @@ class Shortlists:
             cheap, close = (
                 v <= _spread(ascending[n][cut], offsets) for n, v in self.values.items()
             )
+            rows = np.flatnonzero(cheap | close)
             for name in self.values:
-                self.listed[name, percent] = self._mean(name, cheap | close)
+                self.listed[name, percent] = self._mean(name, rows)
         means = {name: _total(values, offsets) / sizes for name, values in self.values.items()}
         self.scale = {name: np.where(mean > 0, mean, np.nan) for name, mean in means.items()}
 
-    def _mean(self, name: str, among: np.ndarray) -> np.ndarray:
-        return _total(self.values[name] * among, self.offsets) / _total(among, self.offsets)
+    def _mean(self, name: str, rows: np.ndarray) -> np.ndarray:
+        """Over these rows, of which each request has some."""
+        offsets = np.searchsorted(rows, self.offsets)
+        return _total(self.values[name][rows], offsets) / np.diff(offsets)
 
     def measure(self, utility: np.ndarray) -> dict[str, np.ndarray]:
-        top = _spread(np.maximum.reduceat(utility, self.offsets[:-1]), self.offsets)
-        best = utility >= top - _margin(utility, self.offsets)
+        top = np.maximum.reduceat(utility, self.offsets[:-1]) - _margins(utility, self.offsets)
+        best = np.flatnonzero(utility >= _spread(top, self.offsets))
         predicted = {name: self._mean(name, best) for name in self.values}
         return {
             f"{name}_{percent}": 100 * (predicted[name] - listed) / self.scale[name]
