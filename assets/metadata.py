@@ -1,5 +1,6 @@
 """What each asset shows in the UI. Users' text goes in as text or table cells, never Markdown."""
 
+from collections import defaultdict
 from typing import Any
 
 import dagster as dg
@@ -9,6 +10,8 @@ from ssldcm_pipeline.storage.writing import read_table
 from ssldcm_pipeline.studies.results.store import Entry
 from ssldcm_pipeline.studies.run import Step
 from ssldcm_pipeline.studies.tables import final_coefficients
+
+SHOWN = 200
 
 
 def plain(entry: Entry) -> dict[str, Any]:
@@ -23,9 +26,13 @@ def plain(entry: Entry) -> dict[str, Any]:
 
 
 def table(frame: pd.DataFrame) -> dg.TableMetadataValue:
-    cells = frame.head(200).astype(object).where(frame.notna(), None)
-    rows = [dg.TableRecord(row) for row in cells.to_dict("records")]
-    return dg.MetadataValue.table(rows, dg.TableSchema([dg.TableColumn(name) for name in frame]))
+    cells = frame.head(SHOWN).astype(object).where(frame.notna(), None)
+    return _records(cells.to_dict("records"), list(frame))
+
+
+def _records(rows: list[dict[str, Any]], names: list[str]) -> dg.TableMetadataValue:
+    schema = dg.TableSchema([dg.TableColumn(name) for name in names])
+    return dg.MetadataValue.table([dg.TableRecord(row) for row in rows[:SHOWN]], schema)
 
 
 def files(entries: dict[str, Entry]) -> dict[str, Any]:
@@ -51,17 +58,17 @@ def fit(entry: Entry) -> dict[str, Any]:
         return plain(entry)
     results = read_table(entry.path / "results.parquet")
     if "algorithm" in results:
-        means = results.groupby(["algorithm", "name"])["value"].mean().reset_index()
-        return plain(entry) | {"means": table(means)}
-    means = (
-        results.groupby(["table", "name"], sort=False)["value"]
-        .mean()
-        .dropna()
-        .sort_index(level=0, sort_remaining=False)
-    )
-    coefficients = means["coefficients"].rename_axis("term").rename("estimate").reset_index()
-    numbers = means[means.index.isin(["metrics", "timings"], "table")].droplevel(0).to_dict()
-    return plain(entry) | numbers | {"coefficients": table(coefficients)}
+        by_algorithm = results.groupby(["algorithm", "name"])["value"].mean().reset_index()
+        return plain(entry) | {"means": table(by_algorithm)}
+    values = defaultdict(list)
+    for kind, name, value in zip(
+        *(results[n].tolist() for n in ("table", "name", "value")), strict=True
+    ):
+        values[kind, name] += [value] * (value == value)
+    means = {key: sum(own) / len(own) for key, own in values.items() if own}
+    rows = [{"term": n, "estimate": v} for (kind, n), v in means.items() if kind == "coefficients"]
+    numbers = {name: v for (kind, name), v in means.items() if kind in ("metrics", "timings")}
+    return plain(entry) | numbers | {"coefficients": _records(rows, ["term", "estimate"])}
 
 
 def model(entry: Entry) -> dict[str, Any]:

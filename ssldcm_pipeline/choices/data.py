@@ -22,6 +22,7 @@ from ssldcm_pipeline.choices.outside import Outside, is_implied, without_none_ro
 from ssldcm_pipeline.choices.table import Table, group_frame
 from ssldcm_pipeline.choices.wide import Wide, choice_column, to_long
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.logit import parallel
 from ssldcm_pipeline.logit.family import PARTIAL
 from ssldcm_pipeline.reading.names import LINE
 from ssldcm_pipeline.reading.rows import FILE, POSITION, FrameRows
@@ -270,12 +271,13 @@ class ChoiceData:
         rows, offsets = self.table.rows, self.table.offsets
         column = rows.find(name, as_text=True)
         wanted = offsets[self.requests] if per_request else self.table_rows()
-        parts = []
-        for first, last in self.table.blocks:
+
+        def part(first: int, last: int) -> pd.Series:
             start, stop = int(offsets[first]), int(offsets[last])
             low, high = np.searchsorted(wanted, [start, stop])
-            parts.append(rows.read(column, start, stop).take(wanted[low:high] - start))
-        return pd.concat(parts, ignore_index=True)
+            return rows.read(column, start, stop).take(wanted[low:high] - start)
+
+        return pd.concat(parallel.run_here(part, self.table.blocks), ignore_index=True)
 
     def groups(self, column: str, least: int = 2) -> np.ndarray:
         """Each request's group, numbered from 0 in the order of the requests."""

@@ -101,6 +101,12 @@ class Stretch:
                 relative = plain - self.spread(plain[self.starts])
                 means = np.add.reduceat(relative, self.starts) / np.diff(self.offsets)
                 return relative - self.spread(means)
+            case "sin" | "cos" as name, [values, ast.Constant() as period]:
+                angles = np.broadcast_to(self._apply(np.positive, values), self.size)
+                each = not self.varying_rows(angles).any()  # as a request feature is
+                angles = angles[self.starts] if each else angles
+                found = FUNCTIONS[name][1](angles, self._apply(np.positive, period))
+                return self.spread(found) if each else found
         return self._apply(FUNCTIONS[called(node)][1], *node.args)
 
     def _filled(self, node: ast.expr, value: Value) -> Value:

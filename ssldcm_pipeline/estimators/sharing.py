@@ -40,12 +40,13 @@ def sharing() -> Iterator[Clock]:
 
 
 class Shared:
-    """What is known of these requests and labels under some settings; None shares nothing."""
+    """What is known of a table under some settings, and of any requests and labels `given`. The
+    settings None share nothing."""
 
-    def __init__(self, data: ChoiceData, settings: Hashable | None) -> None:
+    def __init__(self, data: ChoiceData, settings: Hashable | None, *given: np.ndarray) -> None:
         self.known: dict[Hashable, tuple[Any, float]] | None = None
         if settings is not None and _clock.get():
-            key = _key(settings, data.requests, data.depth)
+            key = _key(settings, *given)
             self.known = data.table.keep("shared", key, dict, MOST_SETS)
 
     def once(self, find: Callable[[], Found], *given: Any) -> Found:

@@ -72,9 +72,9 @@ class Training:
             )
         alike = settings.formula, settings.penalty, all_informative
         shares = settings.solver == "newton" and not settings.controls
-        self.shared = Shared(data, alike if shares else None)
+        self.shared = Shared(data, alike if shares else None, data.requests, data.depth)
         informative = self.sample if all_informative else self.sample.take(self.labeled)
-        self.spread = self.shared.once(partial(self.spread_of, informative), "spread")
+        self.spread = self.spread_of(informative)
         constant = np.array([not parts for parts in self.encoder.products])
         self.free = constant if constant.any() else None
         variance = self._variance(self.spread)
@@ -122,6 +122,10 @@ class Training:
 
     def spread_of(self, sample: Sample) -> np.ndarray:
         """The terms' covariance within requests, which is what identifies them."""
+        formula = None if self.settings.controls else self.settings.formula
+        return Shared(self.data, formula).once(partial(self._spread, sample), sample.requests)
+
+    def _spread(self, sample: Sample) -> np.ndarray:
         at_zero = Likelihood(self._plain, sample.without_labels())(np.zeros(self.design.n_terms))
         if not np.isfinite(at_zero.information).all():
             raise InputError(

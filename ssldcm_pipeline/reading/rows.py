@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ssldcm_pipeline.errors import InputError
@@ -73,7 +74,7 @@ class FrameRows(Rows):
 
     @property
     def columns(self) -> list[str]:
-        return list(self.table.columns)
+        return self.table.columns.tolist()
 
     def read(self, column: str, start: int, stop: int) -> pd.Series:
         if self.order is None:
@@ -142,13 +143,27 @@ class ParquetRows(Rows):
                 self._decoded[column, start, stop] = values
         return values.copy(deep=False)
 
+    def numbers(self, column: str, start: int, stop: int) -> np.ndarray | None:
+        if self._metadata.schema.column(self.columns.index(column)).physical_type != "DOUBLE":
+            return None
+        return self._cells(column, start, stop).to_numpy()
+
     def _decode(self, column: str, start: int, stop: int) -> pd.Series:
+        values = self._cells(column, start, stop).to_pandas()
+        values.index, values.name = pd.RangeIndex(start, stop), column
+        return values
+
+    def _cells(self, column: str, start: int, stop: int) -> pa.ChunkedArray:
         first = int(np.searchsorted(self._bounds, start, side="right")) - 1
         last = int(np.searchsorted(self._bounds, stop, side="left"))
-        with pq.ParquetFile(self.path, metadata=self._metadata, read_dictionary=[column]) as file:
+        with (
+            pa.OSFile(str(self.path)) as source,
+            pq.ParquetFile(
+                source, metadata=self._metadata, read_dictionary=[column], pre_buffer=False
+            ) as file,
+        ):
             shards = file.read_row_groups(range(first, last), [column], use_threads=False)
-        values = shards.column(column).slice(start - self._bounds[first], stop - start).to_pandas()
-        return values.set_axis(pd.RangeIndex(start, stop)).rename(column)
+        return shards.column(column).slice(start - self._bounds[first], stop - start)
 
     def in_input_order(self, values: np.ndarray, fill: float) -> pd.Series:
         if POSITION not in self.columns:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ssldcm_pipeline.errors import InputError
@@ -71,7 +72,8 @@ def write_csv(path: Path, table: pd.DataFrame, float_format: str | None = "%.10g
 
     header, table = list(map(inert, table)), table.set_axis(range(table.shape[1]), axis=1)
     for column in table.select_dtypes(exclude=["number", "bool", "datetime"]):
-        table[column] = table[column].map(inert)
+        if any(inert(cell) != cell for cell in table[column].dropna().unique()):
+            table[column] = table[column].map(inert)
     for column in table.select_dtypes("float64") if float_format else ():  # pandas is far slower
         cells = table[column].to_numpy(float, na_value=np.nan).tolist()
         table[column] = [str(float_format) % cell if cell == cell else None for cell in cells]
@@ -81,7 +83,11 @@ def write_csv(path: Path, table: pd.DataFrame, float_format: str | None = "%.10g
         )
 
 
-def read_table(path: Path) -> pd.DataFrame:
+def read_arrow(path: Path) -> pa.Table:
     """One of our own Parquet tables."""
-    with path.open("rb") as file:
-        return pq.ParquetFile(file).read(use_threads=False).to_pandas(use_threads=False)
+    with pa.OSFile(str(path)) as file:
+        return pq.ParquetFile(file, pre_buffer=False).read(use_threads=False)
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    return read_arrow(path).to_pandas(use_threads=False)

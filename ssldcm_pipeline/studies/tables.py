@@ -5,9 +5,10 @@ from itertools import groupby
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 
 from ssldcm_pipeline.models.files import load
-from ssldcm_pipeline.storage.writing import read_table, write_csv
+from ssldcm_pipeline.storage.writing import read_arrow, write_csv
 from ssldcm_pipeline.studies.protocols.fitting import RECORD
 from ssldcm_pipeline.studies.results.store import Entry
 from ssldcm_pipeline.studies.run import Info, Run
@@ -45,11 +46,14 @@ def write(run: Run, folder: Path) -> Info:
     parts = []
     for *key, entry in fits:
         if "skipped" not in entry.info and (key[0], key[2]) not in lacking:
-            part = read_table(entry.path / "results.parquet")
-            parts.append(
-                part.assign(**{n: v for n, v in zip(FIT, key, strict=True) if n not in part})
-            )
-    everything = pd.concat(parts) if parts else pd.DataFrame(columns=[*RECORD, *FIT])
+            part = read_arrow(entry.path / "results.parquet")
+            for name, value in zip(FIT, key, strict=True):
+                if name not in part.column_names:
+                    part = part.append_column(name, pa.repeat(value, len(part)))
+            parts.append(part.replace_schema_metadata())
+    everything = pd.DataFrame(columns=[*RECORD, *FIT])
+    if parts:
+        everything = pa.concat_tables(parts, promote_options="permissive").to_pandas()
     for name, layout in LAYOUTS.items():
         table = everything.loc[everything["table"] == name, [*FIT, "fold", *layout]]
         table = table.rename(columns=layout)

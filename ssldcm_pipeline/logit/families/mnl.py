@@ -226,7 +226,7 @@ def _ask_for(x: Floats, offsets: Ints, request: int, varying: np.ndarray) -> Non
     """Have the next request come from memory while this one is worked on."""
     compact()
     for t in range(len(x)):
-        if varying[request, t]:
+        if not len(varying) or varying[request, t]:
             for row in range(offsets[request], offsets[request + 1] + WIDTH - 1, WIDTH):
                 prefetch(x, t * x.shape[1] + row)
 
@@ -303,8 +303,9 @@ def _sweep(
         count, source, first, own, chosen = 0, x, start, coef, 0
         if len(varying) and (depth or soft):  # with no label, constant terms have a score too
             count = _narrowed(x, start, size, varying[request], coef, teacher, narrow)
-        if len(varying) and i + 1 < len(labels.requests):
-            _ask_for(x, offsets, labels.requests[i + 1], varying)
+        coming = labels.requests[min(i + 1, len(labels.requests) - 1)]
+        if count or coming > request + 1:  # `utilities` asks for what simply follows
+            _ask_for(x, offsets, coming, varying)
         if count:
             source, first, own, teacher = narrow.x[:count], uint64(0), narrow.coef, narrow.teacher
         if at and (count or at >= TILE_ROWS):

@@ -9,7 +9,7 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.files import Opened
 from ssldcm_pipeline.reading.options import Column, Converted
-from ssldcm_pipeline.reading.rows import FrameRows
+from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows
 from ssldcm_pipeline.storage.database import Connection, parquet, query
 from ssldcm_pipeline.studies.domains import airline_demand, airline_sample, vendors
 from ssldcm_pipeline.studies.domains.base import Evidence
@@ -142,7 +142,8 @@ class Airline(BuiltIn):
         return rows, notes
 
     def truth(self, run: Run) -> dict[str, float]:
-        first = str(run.value("offers").request_ids[0])
+        offers = ParquetRows("", {}, run.get("offers").path / "offers.parquet")
+        first = str(offers.read("_request", 0, 1).iloc[0])
         return airline_demand.TRUTH if first.startswith(airline_demand.PREFIX) else {}
 
     def ids(self, study: Study) -> tuple[str, str | None]:
