@@ -21,7 +21,9 @@ def job_names(study: Study) -> tuple[str, str]:
     return f"{study.name}_ingest", f"{study.name}_study"
 
 
-def requests(run: Run, instance: dg.DagsterInstance, config: dict[str, Any]) -> list[dg.RunRequest]:
+def requests(
+    run: Run, instance: dg.DagsterInstance, config: dict[str, Any], few: int = FEW
+) -> list[dg.RunRequest]:
     """Runs for the files not yet ingested, and one for the rest with every label percentage.
 
     They may run side by side: whichever needs a file first ingests it, and the other waits.
@@ -35,10 +37,10 @@ def requests(run: Run, instance: dg.DagsterInstance, config: dict[str, Any]) -> 
     new = new if len(new) <= MANY else [key_for(new)]
     # A run covers a range of partitions, so those to ingest together must be the last.
     for key in known:
-        if not covered[key] or (len(new) > FEW and key in new):
+        if not covered[key] or (len(new) > few and key in new):
             instance.delete_dynamic_partition(partitions, key)
     instance.add_dynamic_partitions(partitions, new)
-    spans = [[key] for key in new] if len(new) <= FEW else [new]
+    spans = [[key] for key in new] if len(new) <= few else [new]
     ingest, whole = job_names(study)
     by_percent = any(s.partitions and s.partitions.by == "percent" for s in run.steps.values())
     percents = [str(percent) for percent in study.label_percents if by_percent]

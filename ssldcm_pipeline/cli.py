@@ -1,11 +1,12 @@
 """The command line. Each command imports what it needs, so that `--help` answers at once."""
 
+import atexit
 import gc
 import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from importlib import import_module
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -155,8 +156,6 @@ def run(
         with working_ahead([each for each, _ in queue], with_fits=not scheduler):
             from ssldcm_pipeline.assets.executing import materialize
 
-            if runs[0].ahead:  # while the workers start
-                import_module("ssldcm_pipeline.report.page").warm_up()
             # The libraries' objects last to the end, so looking through them is a waste.
             gc.freeze()
             for each, (origin, study, changes) in queue:
@@ -365,5 +364,23 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
+def script() -> None:
+    """The command in a process of its own, which need not take its libraries apart at the end."""
+    status: list[Any] = []
+
+    @atexit.register  # the first to be registered is the last to run
+    def leave() -> None:
+        if status == [0]:
+            with suppress(OSError):
+                sys.stdout.flush(), sys.stderr.flush()
+                os._exit(0)
+
+    try:
+        main()
+    except SystemExit as end:
+        status.append(end.code)
+        raise
+
+
 if __name__ == "__main__":
-    main()
+    script()

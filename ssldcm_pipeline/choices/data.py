@@ -1,6 +1,7 @@
 """ChoiceData: requests, their alternatives, and whatever is known of the choices."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -221,17 +222,11 @@ class ChoiceData:
         source, places = self.table, self.table_rows()
         kept = [source.rows.find(name, as_text=True) for name in columns] or source.rows.columns
         kept = list(dict.fromkeys([*kept, *filter(None, vars(source.roles).values())]))
-        frame = pd.DataFrame({name: self.column(name) for name in kept})
+        frame = pd.DataFrame({name: self.coded(name) for name in kept})
         # Parquet's dictionaries arrive as categoricals, which would read as the user's choice.
-        undeclared = [
-            n for n in kept if frame[n].dtype == "category" and not source.rows.is_categorical(n)
-        ]
+        coded = [name for name in kept if not source.rows.is_categorical(name)]
         table = source.changed(
-            rows=FrameRows(
-                source.rows.source,
-                source.rows.problems,
-                frame.astype(dict.fromkeys(undeclared, str)),
-            ),
+            rows=FrameRows(source.rows.source, source.rows.problems, frame, coded=coded),
             ids=self.request_ids,
             offsets=self.offsets,
             rank=source.rank[places],
@@ -268,6 +263,12 @@ class ChoiceData:
 
     def column(self, name: str, per_request: bool = False) -> pd.Series:
         """A column's values on this view's rows, or on the first row of each request."""
+        values = self.coded(name, per_request)
+        plain = values.dtype != "category" or self.table.rows.is_categorical(str(values.name))
+        return values if plain else values.astype(str)
+
+    def coded(self, name: str, per_request: bool = False) -> pd.Series:
+        """As `column`, but text that is stored as a dictionary stays one."""
         rows, offsets = self.table.rows, self.table.offsets
         column = rows.find(name, as_text=True)
         wanted = offsets[self.requests] if per_request else self.table_rows()
@@ -277,7 +278,11 @@ class ChoiceData:
             low, high = np.searchsorted(wanted, [start, stop])
             return rows.read(column, start, stop).take(wanted[low:high] - start)
 
-        return pd.concat(parallel.run_here(part, self.table.blocks), ignore_index=True)
+        parts = parallel.run_here(part, self.table.blocks)
+        if len(parts) > 1 and all(own.dtype == "category" for own in parts):
+            with suppress(TypeError):  # a block of empty cells has categories of no type
+                return pd.Series(pd.api.types.union_categoricals(parts), name=column)
+        return pd.concat(parts, ignore_index=True)
 
     def groups(self, column: str, least: int = 2) -> np.ndarray:
         """Each request's group, numbered from 0 in the order of the requests."""

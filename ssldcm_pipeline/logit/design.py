@@ -217,12 +217,6 @@ def _add(part: Floats, lower: Floats, gradient: Floats, information: Floats) -> 
             information[a, b] = information[b, a] = information[a, b] + lower[a, b]
 
 
-def load_kernels() -> None:
-    """The MNL's, on a design of one row."""
-    block = Block(np.zeros((1, 1)), np.arange(2), np.zeros(1, np.int32), np.zeros(0), False)
-    Design([block], 1).warm_up()
-
-
 def _labels(block: Block, requests: Ints, sample: Sample, span: slice, teachers: Floats) -> Labels:
     depth = stages = sample.depth[span].astype(np.int32)
     if sample.teacher is None:

@@ -1,5 +1,6 @@
 """The rows of a table in a chosen order, read a stretch at a time from memory or from Parquet."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -71,6 +72,8 @@ class Rows:
 class FrameRows(Rows):
     table: pd.DataFrame
     order: np.ndarray | None = None
+    coded: Collection[str] = ()
+    """Categoricals that only save time and room, and are not the user's choice."""
 
     @property
     def columns(self) -> list[str]:
@@ -98,7 +101,7 @@ class FrameRows(Rows):
         return values[rows].astype(float, copy=False)
 
     def is_categorical(self, column: str) -> bool:
-        return isinstance(self.table[column].dtype, pd.CategoricalDtype)
+        return self.table[column].dtype == "category" and column not in self.coded
 
     def in_input_order(self, values: np.ndarray, fill: float) -> pd.Series:
         restored = np.full(len(self.table), fill)
@@ -173,7 +176,7 @@ class ParquetRows(Rows):
         return pd.Series(restored)
 
     def __reduce__(self) -> tuple[Any, ...]:  # a worker has no access to our disk
-        return FrameRows, (self.source, self.problems, self.frame(0, len(self)))
+        return FrameRows, (self.source, self.problems, self.frame(0, len(self)), None, self.columns)
 
 
 @dataclass(eq=False)

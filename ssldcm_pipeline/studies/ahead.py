@@ -19,7 +19,6 @@ from logging.handlers import BufferingHandler
 
 from threadpoolctl import threadpool_limits
 
-from ssldcm_pipeline.logit.design import load_kernels
 from ssldcm_pipeline.logit.parallel import thread_count
 from ssldcm_pipeline.storage.memory import budget
 from ssldcm_pipeline.studies.ingest.batching import is_small
@@ -133,7 +132,6 @@ def _begin(inputs: list[Inputs], workers: int) -> None:
     log.addHandler(_records)
     log.setLevel(logging.INFO)
     log.propagate = False
-    threading.Thread(target=load_kernels, daemon=True).start()  # while the files are read
     _runs.update({each.study.name: Run(each, steps_of(each.study)) for each in inputs})
 
 

@@ -5,6 +5,7 @@ from importlib import import_module
 
 gc.disable()  # the libraries' objects last to the end, so looking through them is a waste
 import_module("ssldcm_pipeline.studies.ahead")
+import_module("ssldcm_pipeline.logit.kernels").aligned(1, 1)  # Numba's first call loads the rest
 gc.freeze()
 gc.set_threshold(50_000, 20, 50)
 gc.enable()

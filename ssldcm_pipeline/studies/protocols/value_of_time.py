@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.data import ChoiceData, whole
 from ssldcm_pipeline.choices.grammar import columns_of
+from ssldcm_pipeline.choices.labels import Roles
+from ssldcm_pipeline.choices.table import group_frame
 from ssldcm_pipeline.decisions.willingness import willingness_to_pay
 from ssldcm_pipeline.estimators.logit import Logit
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.reading.names import find_column
+from ssldcm_pipeline.reading.rows import FrameRows
 from ssldcm_pipeline.studies.ingest.offers import Features, relabeled
 from ssldcm_pipeline.studies.run import Info, Run, Step
 
@@ -67,11 +70,10 @@ def _table(
 
 def _first_rows(data: ChoiceData, columns: list[str]) -> ChoiceData:
     """Enough to average the fare's effect over the requests."""
-    first = {name: data.column(name, per_request=True) for name in dict.fromkeys(columns)}
-    frame = pd.DataFrame(
-        {n: c.astype(object) if c.dtype == "category" else c for n, c in first.items()}
-    )
-    return ChoiceData.from_long(frame.reset_index(names="_request"), "_request")
+    first = {name: data.coded(name, per_request=True) for name in dict.fromkeys(columns)}
+    frame = pd.DataFrame(first).reset_index(names="_request")
+    rows = FrameRows(data.table.rows.source, {}, frame, coded=columns)
+    return whole(group_frame(rows, Roles("_request")))
 
 
 def _by_penalty(ruled: Any, features: Features, columns: list[str]) -> Iterator[Model]:
