@@ -60,7 +60,7 @@ def fit(entry: Entry) -> dict[str, Any]:
     if "algorithm" in results:
         by_algorithm = results.groupby(["algorithm", "name"])["value"].mean().reset_index()
         return plain(entry) | {"means": table(by_algorithm)}
-    values = defaultdict(list)
+    values = defaultdict[tuple[str, str], list[float]](list)
     for kind, name, value in zip(
         *(results[n].tolist() for n in ("table", "name", "value")), strict=True
     ):

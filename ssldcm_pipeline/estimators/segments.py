@@ -37,8 +37,8 @@ class FeatureSpace:
         index, sizes = pd.RangeIndex(len(coefs), name="segment"), shares.sum(axis=0)
         means = np.einsum("is,if->sf", shares, self.values) / sizes[:, None]
         counts = {"requests": sizes, "labeled": shares[self.training.labeled].sum(axis=0)}
-        profile = pd.DataFrame(means, index, [f"mean {name}" for name in self.encoder.names])
-        segments = pd.concat([pd.DataFrame(counts, index), profile], axis=1)
+        columns = [*counts, *(f"mean {name}" for name in self.encoder.names)]
+        segments = pd.DataFrame(np.column_stack([*counts.values(), means]), index, columns)
         tastes = pd.DataFrame(coefs, index, self.training.names)
         if nests := self.training.nests:
             shapes = [nests.natural(own[len(own) - len(nests.names) :]) for own in coefs]

@@ -62,7 +62,8 @@ class Training:
         self._plain = replace(self.design, offset=0.0) if self.design.offset else self.design
         self.names = list(self.encoder.names)
         self.nests: Nests | None = None
-        self.labeled = np.flatnonzero(data.labeled & (self.sample.weight > 0))
+        self._counts = data.labeled & (self.sample.weight > 0)
+        self.labeled = np.flatnonzero(self._counts)
         self.unlabeled = np.flatnonzero(~data.labeled)
         if not (len(self.labeled) or (all_informative and len(data))):
             raise InputError(
@@ -135,7 +136,7 @@ class Training:
         return at_zero.information / sample.weight.sum()
 
     def labeled_among(self, places: np.ndarray) -> np.ndarray:
-        return places[(self.sample.depth[places] != 0) & (self.sample.weight[places] > 0)]
+        return places[self._counts[places]]
 
     def named(self, terms: np.ndarray | list[int]) -> str:
         names = [

@@ -113,10 +113,7 @@ def normal_mixture(
         means, squares = np.hsplit(shares @ moments / mass[:, None], 2)
         return mass / size, means, squares - means**2 + floor
 
-    found, before = (
-        fitted(1.0 * np.equal.outer(range(count), k_means(points, count, seed))),
-        -np.inf,
-    )
+    found, before = fitted(np.eye(count)[:, k_means(points, count, seed)]), -np.inf
     for _ in range(1000):
         weights, means, variances = found
         level = np.log(weights) - (means**2 / variances + np.log(variances)).sum(axis=1) / 2

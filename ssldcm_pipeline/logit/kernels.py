@@ -176,7 +176,7 @@ def greatest_at(values: Floats, size: int) -> int:
     top = greatest(tops)
     while values[found] < top:
         found += 1
-    return found
+    return int(found)
 
 
 @step

@@ -35,7 +35,8 @@ class Ridge:
 
     @cached_property
     def weights(self) -> Floats:
-        return float(self.weight) * (np.ones(len(self.scale)) if self.free is None else ~self.free)
+        weight = float(self.weight)
+        return np.full(len(self.scale), weight) if self.free is None else weight * ~self.free
 
     def cost(self, coef: Floats) -> float:
         return 0.5 * float(self.weights @ self.standardised(coef) ** 2)
@@ -47,8 +48,8 @@ class Ridge:
     @cached_property
     def basis(self) -> Floats:
         """Turns a standardised step into one of the parameters."""
-        shift = 0 if self.origins is None else self.origins
-        return (np.eye(len(self.scale)) - shift) / self.scale
+        own = np.diag(1 / self.scale)
+        return own if self.origins is None else own - self.origins / self.scale
 
     def curvature(self, information: Floats) -> Floats:
         if self.origins is None:
@@ -91,7 +92,7 @@ def newton(
             return newton(_counted(objective, done), ridge, start, tolerance, at, most)
     start = np.array(start, float)  # the kernels are compiled for one kind of array
     coef, at, place = start, at or objective(start), ridge.standardised(start)
-    flat_steps, cost = 0, ridge.cost(coef)
+    flat_steps, cost = 0, _along(coef, coef, place, place, 0.0, ridge.weights)[2]
     for iteration in range(most or MAX_ITERATIONS):
         step, promise = _ascent(at, ridge, place)
         if not math.isfinite(promise):
@@ -202,9 +203,9 @@ def log_evidence(coef: Floats, at: Evaluation, ridge: Ridge) -> Floats:
     The likelihood is replaced by its quadratic expansion at `coef` (Laplace), and the ridge is a
     normal prior.
     """
-    curvature = ridge.curvature(at.information)
-    pull = curvature @ ridge.standardised(coef) + at.gradient @ ridge.basis
-    curvature, pull = profiled(curvature, pull, ridge.free)
+    place = ridge.standardised(coef)
+    curvature, slope = _rebased(at.information, at.gradient, ridge.basis, 0 * place, place)
+    curvature, pull = profiled(curvature, curvature @ place + slope, ridge.free)
     values, vectors = np.linalg.eigh(curvature)
     return evidence_by_weight(values, pull @ vectors, PENALTIES)
 

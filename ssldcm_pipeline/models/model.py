@@ -113,7 +113,7 @@ class Model:
 
     @property
     def parameters(self) -> np.ndarray:
-        return np.concatenate([self.coef, self.shape])
+        return np.concatenate([self.coef.to_numpy(), self.shape])
 
     @property
     def parameter_covariance(self) -> np.ndarray:

@@ -93,7 +93,7 @@ def _check_columns(training: Training, table: Bookings, behind: ChoiceData, samp
                     "If they are the same, rename it."
                 )
             continue
-        booked, offered = rows.table[column], behind.column(name)
+        booked, offered = rows.table[column], behind.coded(name)
         if booked.dtype.kind not in "fiu" or offered.dtype.kind not in "fiu":
             continue
         values, mean = offered.to_numpy(float), np.average(booked, weights=table.counts)

@@ -60,7 +60,8 @@ class Multinomial(ClosedFamily):
         sums = _accumulate(*data, labels, at, wanted.gradient, wanted.curvature, each)
         if len(labels.ranked):
             sums = map(operator.add, sums, add_rankings(block, labels, at, wanted, each))
-        return Sums(*sums, each)
+        value, gradient, lower = sums
+        return Sums(value, gradient, lower, each)
 
     def predict(self, block: Block, requests: Ints, at: Floats) -> tuple[Floats, Floats]:
         return _predict(block.matrix, block.offsets, requests, at, block.rows_of(requests))

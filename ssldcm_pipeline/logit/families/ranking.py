@@ -50,7 +50,8 @@ def add_rankings(block: Block, labels: Labels, at: Floats, wanted: Wanted, each:
             block.kept["by row"] = x
     if (last := block.kept.get("lined up", (None,)))[0] is not labels:  # a fit's passes share it
         last = block.kept["lined up"] = labels, *_line_up(x, block.offsets, block.rank, labels)
-    return Sums(*_accumulate(x, block.offsets, *last, at, *wanted[:2], each), each)
+    value, gradient, lower = _accumulate(x, block.offsets, *last, at, *wanted[:2], each)
+    return Sums(value, gradient, lower, each)
 
 
 def _by_row(matrix: Floats) -> Floats:

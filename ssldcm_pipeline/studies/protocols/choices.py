@@ -189,8 +189,9 @@ class Folds:
             raise Skipped("no label is hidden, so there are no bookings to simulate")
         encoder = encoder_for(self.data, model.formula)
         names = sorted(set().union(*map(encoder.columns_of, range(len(encoder.names)))))
-        booked = pd.DataFrame({name: own.column(name)[chosen > 0] for name in names})
-        bookings = Bookings(FrameRows("The simulated bookings", {}, booked), chosen[chosen > 0])
+        booked = pd.DataFrame({name: own.coded(name)[chosen > 0] for name in names})
+        rows = FrameRows("The simulated bookings", {}, booked, coded=names)
+        bookings = Bookings(rows, chosen[chosen > 0])
         fitting = replace(model).set_params(coverage="all")
         return Job(fitting, testable(self.data) & ~test, hidden, bookings)
 
@@ -207,8 +208,8 @@ class Folds:
                 self.group[test.requests],
             )
             bands = metrics.calibration(model.probabilities(test), test.chosen())
-            for band, values in pd.DataFrame(bands).iterrows():
-                results.add("calibration", fold, values, str(band))
+            for band, values in enumerate(zip(*bands.values(), strict=True)):
+                results.add("calibration", fold, dict(zip(bands, values, strict=True)), str(band))
         return results
 
 
