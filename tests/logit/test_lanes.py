@@ -30,3 +30,10 @@ def test_softmax_reads_no_further_than_its_rows():
         inclusive = softmax(utility, size, out := np.zeros(size + lanes.WIDTH))
         assert inclusive == pytest.approx(logsumexp(utility[:size]), rel=1e-14)
         np.testing.assert_allclose(out[:size], np.exp(utility[:size] - inclusive), rtol=1e-11)
+
+
+def test_the_first_of_the_greatest():
+    find, random = njit(lambda v, n: kernels.greatest_at(v, uint64(n))), np.random.default_rng(0)
+    for size in random.integers(1, 60, 300):
+        values = np.r_[random.integers(-9, -1, size), [np.inf] * 8]
+        assert find(values, size) == values[:size].argmax()

@@ -93,3 +93,33 @@ def test_nests_whether_or_not_their_rows_stand_together(together):
     assert found.value == pytest.approx(by_hand(at))
     np.testing.assert_allclose(found.gradient, slopes, atol=1e-6)
     np.testing.assert_allclose(found.information, bends, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_any_mix_of_labels_is_the_sum_of_its_requests(seed):
+    """Rankings go eight to a group, beside choices and taught ones, with rows that tie."""
+    random = np.random.default_rng(seed)
+    sizes, terms = random.integers(1, 40, random.integers(1, 30)), random.integers(1, 18)
+    offsets, count = np.r_[0, sizes.cumsum()], len(sizes)
+    x = random.integers(2, size=(terms, offsets[-1])) * 1.0
+    coef, teachers = random.normal(0, [0.5, 400][seed % 2], terms), random.normal(size=(2, terms))
+    depth = np.minimum(random.choice([0, 0, 1, 3, 99, PARTIAL], count), sizes)
+    teacher = np.where(depth == 0, random.integers(2, size=count), -1)
+    ranks, parts = [], []
+    for own, kind, taught in zip(np.split(x, offsets[1:-1], 1), depth, teacher, strict=True):
+        order = random.permutation(own.shape[1])
+        place = order.argsort()
+        ranks.append((place < 5) * 1 if kind == PARTIAL else (place + 1) * (place < kind))
+        if taught >= 0:
+            order, kind = np.argsort(-(teachers[taught] @ own), kind="stable"), 4
+        parts.append(written_out(own[:, order], coef, kind))
+    block = Block(x, offsets, np.concatenate(ranks).astype(np.int32), np.zeros(0), False)
+    sample = Sample(np.arange(count), depth, random.random(count), teacher, teachers, 4)
+    likelihood = Likelihood(Design([block], terms), sample)
+    expected = sum(weight * part for weight, part in zip(sample.weight, parts, strict=True))
+    for ours, theirs in zip(vars(likelihood(coef)).values(), expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-8)
+    np.testing.assert_allclose(likelihood.values(coef), [p[0] for p in parts], atol=1e-8)
+    np.testing.assert_allclose(
+        likelihood.per_request(coef).scores, [p[1] for p in parts], atol=1e-8
+    )

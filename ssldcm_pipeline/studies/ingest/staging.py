@@ -82,7 +82,8 @@ def stage_file(
         choice = "_choice" if is_implied(study.outside_option) else "coalesce(_choice, false)"
         write_parquet(
             db,
-            f"""SELECT * REPLACE ({choice} AS _choice, {currency} AS _currency),
+            f"""SELECT _request,
+                * EXCLUDE (_request) REPLACE ({choice} AS _choice, {currency} AS _currency),
                 {literal(name)} AS _file,
                 hash(_alternative, {", ".join(content)}) AS _content {added} FROM ({select})""",
             target,

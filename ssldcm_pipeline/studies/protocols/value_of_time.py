@@ -72,7 +72,7 @@ def _first_rows(data: ChoiceData, columns: list[str]) -> ChoiceData:
     """Enough to average the fare's effect over the requests."""
     first = {name: data.coded(name, per_request=True) for name in dict.fromkeys(columns)}
     frame = pd.DataFrame(first).reset_index(names="_request")
-    rows = FrameRows(data.table.rows.source, {}, frame, coded=columns)
+    rows = FrameRows(data.table.rows.source, {}, frame, coded=list(first))
     return whole(group_frame(rows, Roles("_request")))
 
 
