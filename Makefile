@@ -7,8 +7,9 @@ INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --quiet -c c
 run: .venv/.installed
 	$(BIN)/ssldcm run
 
+# The tests start many processes, and each would otherwise compile our source again.
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

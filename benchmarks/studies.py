@@ -106,17 +106,18 @@ CASES: dict[str, Callable[[Path], Commands]] = {
 
 
 def checkout(commit: str, folder: Path) -> Path:
-    """With its kernels compiled, as ours are."""
     archive = subprocess.run(["git", "archive", commit], capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
-    warm = "import numpy as n, pandas as p, ssldcm_pipeline as d\n"
-    warm += (
-        "t = p.DataFrame({'r': n.arange(90) // 3, 'x': n.sin(range(90)), 'c': [1, 0, 0] * 30})\n"
-    )
-    warm += "t = d.ChoiceData.from_long(t, 'r', 'c'); d.Logit('x').fit(t).predict_proba(t)"
-    measure(sys.executable, "-c", warm, folder=folder)
     return folder
+
+
+def warm_up(code: Path) -> None:
+    """Compile a release's source and kernels, as a user's first run does."""
+    measure(sys.executable, "-m", "compileall", "-q", "ssldcm_pipeline", "assets", folder=code)
+    with tempfile.TemporaryDirectory() as scratch:
+        command = *SSLDCM, "run", "--label-percent", 10
+        measure(*command, environment={"PYTHONPATH": str(code)}, folder=Path(scratch))
 
 
 def main() -> None:
@@ -128,6 +129,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as old:
         releases = {"now": Path(__file__).resolve().parents[1]}
         releases |= {given.beside: checkout(given.beside, Path(old))} if given.beside else {}
+        for code in releases.values():
+            warm_up(code)
         for name in given.names or list(CASES)[:6]:
             with tempfile.TemporaryDirectory() as scratch:
                 commands = CASES[name](Path(scratch))
