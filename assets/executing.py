@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from importlib import import_module
 from typing import Any
 
 import dagster as dg
@@ -26,8 +25,6 @@ def materialize(run: Run, scheduler: str | None = None, log_level: str = "CRITIC
     try:
         with open_home(out) as instance, _kept_open(instance):
             for request in launching.requests(run, instance, config, few=1):
-                if run.ahead and request.job_name == launching.job_names(study)[1]:
-                    import_module("ssldcm_pipeline.report.page").warm_up()  # instead of waiting
                 defs.resolve_job_def(str(request.job_name)).execute_in_process(
                     {**request.run_config, **console},
                     instance,

@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -144,7 +145,7 @@ def run(
         worker_context()  # a whole first run will want them
     with tracking(verbose) as tracker:
         from ssldcm_pipeline.report.step import start
-        from ssldcm_pipeline.studies.ahead import tasks_of, working_ahead
+        from ssldcm_pipeline.studies.ahead import await_free_core, tasks_of, working_ahead
         from ssldcm_pipeline.studies.results.manifest import read_manifest
         from ssldcm_pipeline.studies.watching import remember
 
@@ -156,6 +157,9 @@ def run(
         with working_ahead([each for each, _ in queue], with_fits=not scheduler):
             from ssldcm_pipeline.assets.executing import materialize
 
+            if runs[0].ahead:
+                await_free_core(queue[0][0])
+                import_module("ssldcm_pipeline.report.page").warm_up()
             # The libraries' objects last to the end, so looking through them is a waste.
             gc.freeze()
             for each, (origin, study, changes) in queue:

@@ -90,8 +90,19 @@ def working_ahead(runs: Sequence[Run], with_fits: bool = True) -> Iterator[None]
             worker.kill()
 
 
+def await_free_core(run: Run) -> None:
+    """A study's only file is parsed by all cores, and then written by one. Other work is better
+    done in that second part."""
+    [name, *others] = run.inputs.by_name
+    if not others and (coming := run.ahead.get(("files", name))):
+        draft = run.store.draft(run.key("files", name))
+        while not (any(draft.glob("*")) or wait([coming], 0.05).done):
+            pass
+
+
 def _feed(pool: ProcessPoolExecutor, tasks: list[tuple[Run, Task]], workers: int) -> None:
-    """Hand out the first batch whose needs are met, so that no worker waits for another."""
+    """Hand out the first batch whose needs are met, so that no worker waits for another. The last
+    can as well begin, and wait in the store."""
     grouped = groupby(tasks, lambda pair: (pair[0], _batch_of(*pair)))
     waiting = [(run, [task for _, task in batch]) for (run, _), batch in grouped]
     left = Counter((run, task[0]) for run, task in tasks)
@@ -100,7 +111,8 @@ def _feed(pool: ProcessPoolExecutor, tasks: list[tuple[Run, Task]], workers: int
     try:
         while waiting or busy:
             for run, batch in list(waiting):
-                if len(busy) < workers and not any(left[run, n] for n in before[run, batch[0][0]]):
+                ready = len(waiting) == 1 or not any(left[run, n] for n in before[run, batch[0][0]])
+                if ready and len(busy) < workers:
                     waiting.remove((run, batch))
                     threads = 1 if busy or waiting else workers
                     busy[pool.submit(_work, run.study.name, batch, threads)] = run, batch

@@ -1,6 +1,6 @@
 """What an hour away from the requested departure is worth, by source of labels."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,16 +26,22 @@ COLUMNS = ["source", "method", "gaps", "penalty", "leg", "value", "low", "high",
 
 def step(fits: Sequence[str]) -> Step:
     def work(run: Run, folder: Path) -> Info:
+        ruled, features = run.value("dominance_labels"), run.value("features")
+        columns = columns_of(f"{features.formula} + {features.paper_formula}")
+        population = _first_rows(ruled.data, columns)
+        # These first, since the other fits may still be under way.
+        by_penalty = [("baseline", model) for model in _by_penalty(ruled, features, columns)]
+        by_rule = _rows("rule", by_penalty, population)
         entries = {name.partition("/")[2]: run.get(name) for name in fits}
-        paper = {
-            n: files.load(e.path / "model.json")
+        paper = [
+            (n, files.load(e.path / "model.json"))
             for n, e in entries.items()
             if "skipped" not in e.info
-        }
+        ]
         members = run.value("model").details["members"] if run.get("model").info["real"] else {}
-        real = {name: members[name] for name in ("baseline", "bookings") if name in members}
-        ruled, features = run.value("dominance_labels"), run.value("features")
-        _table(ruled, features, paper, real).to_parquet(folder / "value_of_time.parquet")
+        real = [(name, members[name]) for name in ("baseline", "bookings") if name in members]
+        rows = _rows("paper", paper, population) + by_rule + _rows("bookings", real, population)
+        pd.DataFrame(rows, columns=COLUMNS).to_parquet(folder / "value_of_time.parquet")
         return {}
 
     about = "The value of an hour from the requested departure, and whether it is identified."
@@ -45,27 +51,13 @@ def step(fits: Sequence[str]) -> Step:
     )
 
 
-def _table(
-    ruled: Any,
-    features: Features,
-    paper: Mapping[str, Model],
-    informed: Mapping[str, Model],
-) -> pd.DataFrame:
-    """`paper` has the dominance protocol's fits; `informed` has those on real bookings.
-
-    A dominant itinerary is never a trade-off, so whatever rests on the rule is not identified.
-    """
-    columns = columns_of(f"{features.formula} + {features.paper_formula}")
-    population = _first_rows(ruled.data, columns)
-    fits = [("paper", name, model) for name, model in paper.items()]
-    fits += [("rule", "baseline", model) for model in _by_penalty(ruled, features, columns)]
-    fits += [("bookings", name, model) for name, model in informed.items()]
-    rows = [
+def _rows(source: str, fits: list[tuple[str, Model]], population: ChoiceData) -> list[Any]:
+    """A dominant itinerary is never a trade-off, so only real bookings identify anything."""
+    return [
         (source, method, *row)
-        for source, method, model in fits
+        for method, model in fits
         for row in _values(model, population, source == "bookings")
     ]
-    return pd.DataFrame(rows, columns=COLUMNS)
 
 
 def _first_rows(data: ChoiceData, columns: list[str]) -> ChoiceData:

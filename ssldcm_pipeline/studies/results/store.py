@@ -76,7 +76,7 @@ class Store:
         with self.lock(name):
             if found := self.find(name):
                 return found
-            path, draft, start = self.root / name, self.root / f"{UNFINISHED}{name}", time.time()
+            path, draft, start = self.root / name, self.draft(name), time.time()
             if path.exists():
                 log.warning("%s was damaged, and is made again.", path)
             for stale in (path, draft):
@@ -98,6 +98,9 @@ class Store:
         log.info("%s: %s (%.1f s)", self.root.parent.name, doing, seconds, extra=facts)
         self.opened[name] = Entry(path, info, reused=False)
         return self.opened[name]
+
+    def draft(self, name: str) -> Path:
+        return self.root / f"{UNFINISHED}{name}"
 
     def lock(self, name: str) -> FileLock:
         """Held by the system, so a killed process leaves none behind."""
