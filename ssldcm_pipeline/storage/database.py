@@ -70,7 +70,8 @@ def parquet(*paths: Path) -> str:
 
 def write_parquet(connection: Connection, select: str, target: Path, steady: bool = False) -> None:
     """A join shuffles rows, unless one `steady` thread writes them. Even that is no promise."""
-    options = f"FORMAT parquet, ROW_GROUP_SIZE {ROW_GROUP}" + ", PRESERVE_ORDER true" * steady
+    options = f"FORMAT parquet, ROW_GROUP_SIZE {ROW_GROUP}, WRITE_BLOOM_FILTER false"
+    options += ", PRESERVE_ORDER true" * steady
     connection.execute(f"COPY ({select}\n) TO {literal(target)} ({options})")
 
 

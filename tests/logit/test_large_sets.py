@@ -13,10 +13,12 @@ OFFSETS = np.r_[0, SIZES.cumsum()]
 
 
 def terms_of(count):
-    """In every other request, most terms are constant."""
+    """In every other request, most terms are constant, and some equal the first."""
     random = np.random.default_rng(count)
     x = random.normal(size=(count, OFFSETS[-1]))
     constant = (random.random((count, len(SIZES))) < 0.7) & (np.arange(len(SIZES)) % 2 == 1)
+    equal = (random.random((count, len(SIZES))) < 0.3) & (np.arange(len(SIZES)) % 4 > 0)
+    x = np.where(np.repeat(equal, SIZES, axis=1), x[0], x)
     return 1000 + x * ~np.repeat(constant, SIZES, axis=1), random.normal(0, 0.4, count)
 
 

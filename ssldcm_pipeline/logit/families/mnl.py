@@ -56,7 +56,7 @@ class Multinomial(ClosedFamily):
         each = np.zeros((len(labels.requests) if wanted.each else 0, len(at) + 1))
         if len(labels.ranked) == len(labels.requests):
             return add_rankings(block, labels, at, wanted, each)
-        data = block.matrix, block.offsets, block.rank, block.share, _varying_in(block)
+        data = block.matrix, block.offsets, block.rank, block.share, _slots_in(block)
         sums = _accumulate(*data, labels, at, wanted.gradient, wanted.curvature, each)
         if len(labels.ranked):
             sums = map(operator.add, sums, add_rankings(block, labels, at, wanted, each))
@@ -70,26 +70,41 @@ class Multinomial(ClosedFamily):
         return _slopes(block.matrix, block.offsets, requests, at, block.rows_of(requests))
 
 
-def _varying_in(block: Block) -> np.ndarray:
-    """Requests by terms. A request's category times the price, say, varies in few of them. In
-    small sets it does not pay to know."""
-    if "varying" not in block.kept:
+def _slots_in(block: Block) -> Ints:
+    """Requests by terms: each term's number among those that differ in the request, or -1 if it is
+    constant there. A request's category times the price is either 0 or the price, so a large
+    request is worked on with few terms. In small sets it does not pay to know."""
+    if "slots" not in block.kept:
         large = block.offsets[-1] >= LARGE_SET * (len(block.offsets) - 1)
-        block.kept["varying"] = _varying(block.matrix, block.offsets[: None if large else 1])
-    return block.kept["varying"]
+        block.kept["slots"] = _slots(block.matrix, block.offsets[: None if large else 1])
+    return block.kept["slots"]
 
 
 @kernel
-def _varying(x: Floats, offsets: Ints) -> np.ndarray:
-    found = np.zeros((len(offsets) - 1, len(x)), np.bool_)
-    for t in range(len(x)):
-        for i in range(len(found)):
-            first = uint64(offsets[i])
-            for row in range(first, uint64(offsets[i + 1])):
-                if x[t, row] != x[t, first]:
-                    found[i, t] = True
-                    break
-    return found
+def _slots(x: Floats, offsets: Ints) -> Ints:
+    slots, distinct = np.full((len(offsets) - 1, len(x)), -1, np.int16), np.zeros(len(x), np.int64)
+    for i in range(len(slots)):
+        start, stop, count = offsets[i], offsets[i + 1], 0
+        for t in range(len(x)):
+            if _equal(x[t, start : stop - 1], x[t, start + 1 : stop]):
+                continue
+            k = 0
+            while k < count and not _equal(x[t, start:stop], x[distinct[k], start:stop]):
+                k += 1
+            if k == count:
+                distinct[k], count = t, count + 1
+            slots[i, t] = k
+    return slots
+
+
+@step
+def _equal(one: Floats, other: Floats) -> bool:
+    if len(one) and one[0] != other[0]:
+        return False
+    differing = 0
+    for j in range(len(one)):
+        differing += one[j] != other[j]
+    return not differing
 
 
 class _Work(NamedTuple):
@@ -106,7 +121,7 @@ class _Work(NamedTuple):
 
 
 class _Narrow(NamedTuple):
-    """A request with just the terms that vary in it."""
+    """A request with one term for each of its slots."""
 
     terms: Ints
     x: Floats
@@ -202,45 +217,55 @@ def _work(terms: int, size: int) -> _Work:
 
 @step
 def _narrowed(
-    x: Floats, start: int, size: int, varying: np.ndarray, coef: Floats, teacher: Floats,
-    narrow: _Narrow,
-) -> int:  # fmt: skip
+    x: Floats, start: int, size: int, slots: Ints, coef: Floats, teacher: Floats, narrow: _Narrow
+) -> int:
     """Fill `narrow` and return its number of terms, or 0 if that would save little."""
     count, rows, whole = 0, np.int64(size), np.int64(size) // WIDTH * WIDTH
-    for t in range(len(varying)):
-        narrow.terms[count] = t
-        count += varying[t]
+    for t in range(len(slots)):
+        if slots[t] == count:
+            narrow.terms[count], narrow.coef[count], narrow.teacher[count] = t, 0.0, 0.0
+            count += 1
+        if slots[t] >= 0:
+            narrow.coef[uint64(slots[t])] += coef[t]
+            narrow.teacher[uint64(slots[t])] += teacher[t]
     if count > len(x) - 3:
         return 0
     for k in range(count):
-        t = narrow.terms[k]
-        narrow.coef[k], narrow.teacher[k] = coef[t], teacher[t]
-        source, target = t * x.shape[1] + np.int64(start), k * narrow.x.shape[1]
-        for j in range(0, whole, WIDTH):
+        source, target = narrow.terms[k] * x.shape[1] + np.int64(start), k * narrow.x.shape[1]
+        for j in range(0, whole, WIDTH):  # masks are slow on memory that is not in the cache
             store(narrow.x, target + j, load(x, source + j, WIDTH))
         store(narrow.x, target + whole, load(x, source + whole, rows - whole))
     return count
 
 
 @step
-def _ask_for(x: Floats, offsets: Ints, request: int, varying: np.ndarray) -> None:
+def _ask_for(x: Floats, offsets: Ints, request: int, slots: Ints) -> None:
     """Have the next request come from memory while this one is worked on."""
     compact()
+    count = 0
     for t in range(len(x)):
-        if not len(varying) or varying[request, t]:
+        if not len(slots) or slots[request, t] == count:
+            count += 1
             for row in range(offsets[request], offsets[request + 1] + WIDTH - 1, WIDTH):
                 prefetch(x, t * x.shape[1] + row)
 
 
 @step
-def _add_narrow(count: int, columns: int, work: _Work, narrow: _Narrow, out: Floats) -> None:
+def _add_narrow(
+    count: int, columns: int, slots: Ints, work: _Work, narrow: _Narrow, out: Floats
+) -> None:
     compact()
-    padded = (count + 3) // 4 * 4
+    padded, varying = (count + 3) // 4 * 4, 0
     narrow.information[:padded, :padded] = 0.0
     add_products(work.z[:padded], work.w, columns, narrow.information)
-    for a in range(count):
-        for b in range(a + 1):
-            out[narrow.terms[a], narrow.terms[b]] += narrow.information[a, b]
+    for t in range(len(slots)):
+        narrow.terms[varying] = t
+        varying += slots[t] >= 0
+    for a in narrow.terms[:varying]:
+        for b in narrow.terms[:varying]:
+            one, other = slots[uint64(a)], slots[uint64(b)]
+            own = narrow.information[uint64(max(one, other)), uint64(min(one, other))]
+            out[uint64(a), uint64(b)] += own
 
 
 @step
@@ -266,23 +291,23 @@ def _request(
 
 @kernel
 def _accumulate(
-    x: Floats, offsets: Ints, rank: Ints, counted: Floats, varying: np.ndarray, labels: Labels,
+    x: Floats, offsets: Ints, rank: Ints, counted: Floats, slots: Ints, labels: Labels,
     coef: Floats, with_gradient: bool, with_curvature: bool, each: Floats,
 ) -> tuple[float, Floats, Floats]:  # fmt: skip
     compact()
     terms, most = len(x), widest(offsets, labels.requests)
     work = _work(terms, most)
     information, gradient = np.zeros((2, len(work.z), len(work.z))), np.zeros(terms)
-    room = aligned(terms * (len(varying) > 0), most)
+    room = aligned(terms * (len(slots) > 0), most)
     narrow = _Narrow(np.zeros(terms, np.int64), room, coef.copy(), coef.copy(), information[1])
-    data, out = (x, offsets, rank, counted, varying), (gradient, information[0], each)
+    data, out = (x, offsets, rank, counted, slots), (gradient, information[0], each)
     value = _sweep(*data, labels, coef, with_gradient, with_curvature, *out, work, narrow)
     return value, gradient, information[0, :terms, :terms]
 
 
 @step
 def _sweep(
-    x: Floats, offsets: Ints, rank: Ints, counted: Floats, varying: np.ndarray, labels: Labels,
+    x: Floats, offsets: Ints, rank: Ints, counted: Floats, slots: Ints, labels: Labels,
     coef: Floats, with_gradient: bool, with_curvature: bool, gradient: Floats,
     information: Floats, each: Floats, work: _Work, narrow: _Narrow,
 ) -> float:  # fmt: skip
@@ -302,11 +327,11 @@ def _sweep(
         if len(labels.ranked) and (labels.pseudo_depth if soft else depth) > 0:
             continue
         count, source, first, own, chosen = 0, x, start, coef, 0
-        if len(varying) and (depth or soft):  # with no label, constant terms have a score too
-            count = _narrowed(x, start, size, varying[request], coef, teacher, narrow)
+        if len(slots) and (depth or soft):  # with no label, constant terms have a score too
+            count = _narrowed(x, start, size, slots[request], coef, teacher, narrow)
         coming = labels.requests[min(i + 1, len(labels.requests) - 1)]
         if count or coming > request + 1:  # `utilities` asks for what simply follows
-            _ask_for(x, offsets, coming, varying)
+            _ask_for(x, offsets, coming, slots)
         if count:
             source, first, own, teacher = narrow.x[:count], uint64(0), narrow.coef, narrow.teacher
         if at and (count or at >= TILE_ROWS):
@@ -334,11 +359,12 @@ def _sweep(
         )
 
         summed += weight * value
-        for k in range(len(source)):
-            t = uint64(narrow.terms[k]) if count else uint64(k)
-            gradient[t] += weight * work.score[k]
+        for t in range(len(x)):
+            k = slots[request, t] if count else t
+            score = work.score[uint64(k)] if k >= 0 else 0.0
+            gradient[t] += weight * score
             if len(each):
-                each[i, t] = work.score[k]
+                each[i, t] = score
         if len(each):
             each[i, len(x)] = value
         if with_curvature:
@@ -347,7 +373,7 @@ def _sweep(
                 left = np.int64(used) - j
                 store(work.w, np.int64(at) + j, load(work.w, np.int64(at) + j, left) * weight)
             if count:
-                _add_narrow(count, used, work, narrow, information)
+                _add_narrow(count, used, slots[request], work, narrow, information)
             else:  # longer sets start on a cache line, and the gap has the weight 0
                 at = at + used if used < uint64(12) else (at + used + uint64(7)) & ~uint64(7)
     add_products(work.z, work.w, at, information)
