@@ -371,6 +371,7 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
 def script() -> None:
     """The command in a process of its own, which need not take its libraries apart at the end."""
     status: list[Any] = []
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # ours do the spreading, and idle ones spin
 
     @atexit.register  # the first to be registered is the last to run
     def leave() -> None:
