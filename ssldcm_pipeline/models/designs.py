@@ -11,6 +11,7 @@ from ssldcm_pipeline.choices.table import Table
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.logit import parallel
 from ssldcm_pipeline.logit.design import Design, Sample
+from ssldcm_pipeline.logit.families.ranking import padded
 from ssldcm_pipeline.logit.family import Block
 from ssldcm_pipeline.storage.memory import Scratch, budget
 
@@ -66,7 +67,8 @@ def _build(
     table: Table, n_terms: int, matrix: Callable[[int, int], np.ndarray], encoder: Encoder
 ) -> Design:
     # A quarter, since a study holds a second design and DuckDB's share at the same time.
-    scratch = Scratch() if 8 * n_terms * table.offsets[-1] > budget(table.memory) / 4 else None
+    wide = n_terms + (padded(n_terms) if table.depth.max() > 1 else 0)
+    scratch = Scratch() if 8 * wide * table.offsets[-1] > budget(table.memory) / 4 else None
 
     def block(first: int, last: int) -> Block:
         start, stop = table.offsets[first], table.offsets[last]

@@ -54,9 +54,13 @@ def add_rankings(block: Block, labels: Labels, at: Floats, wanted: Wanted, each:
     return Sums(value, gradient, lower, each)
 
 
+def padded(terms: int) -> int:
+    """Rankings take a second copy of the design, in which a row fills whole cache lines."""
+    return (terms + WIDTH - 1) // WIDTH * WIDTH
+
+
 def _by_row(matrix: Floats) -> Floats:
-    """Rows by terms, padded to whole cache lines."""
-    (terms, rows), wide = matrix.shape, (len(matrix) + WIDTH - 1) // WIDTH * WIDTH
+    (terms, rows), wide = matrix.shape, padded(len(matrix))
     x = aligned(1, rows * wide)[0, : rows * wide].reshape(rows, wide)
     x[:, :terms] = matrix.T
     return x
@@ -149,11 +153,11 @@ def _accumulate(
 ) -> tuple[float, Floats, Floats]:  # fmt: skip
     compact()
     terms, most = len(coef), starts[-1] - starts[-2]
-    padded = x.shape[1]
-    a, b, c = aligned(3, most), aligned(2, WIDTH * padded), aligned(4, WIDTH)
-    z, w = aligned(padded, TILE_ROWS + most), aligned(1, TILE_ROWS + most)[0]
+    wide = x.shape[1]
+    a, b, c = aligned(3, most), aligned(2, WIDTH * wide), aligned(4, WIDTH)
+    z, w = aligned(wide, TILE_ROWS + most), aligned(1, TILE_ROWS + most)[0]
     work = _Work(a[0], a[1], a[2], z, w, b[0], c[0], c[1], c[2], c[3])
-    gradient, lower, wanted = b[1], np.zeros((padded, padded)), (with_gradient, with_curvature)
+    gradient, lower, wanted = b[1], np.zeros((wide, wide)), (with_gradient, with_curvature)
     value = _sweep(x, offsets, labels, starts, rows, coef, *wanted, gradient, lower, each, work)
     for t in range(terms):
         gradient[t] = total(load(gradient, t * WIDTH, WIDTH))
