@@ -45,6 +45,8 @@ class Estimator(Answers):
     sampling_rate: float | None = None
     random_state: int | None = 0
 
+    _scale_free = False  # whether it is just a maximum of the likelihood, when there is no penalty
+
     def fit(self, data: ChoiceData) -> Self:
         return self._keep(self.estimate(data))
 
@@ -172,7 +174,8 @@ class Estimator(Answers):
             nests,
             controls,
         )
-        return Training(data, settings, all_informative)
+        roughly = self._scale_free and (self.penalty, self.solver, nests) == (0, "newton", None)
+        return Training(data, settings, all_informative, roughly)
 
     def _finish(self, training: Training, model: Model) -> Model:
         model = training.described(model)

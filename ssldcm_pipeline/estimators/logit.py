@@ -29,6 +29,8 @@ class Logit(Estimator):
     cluster: str | None = None
     instruments: Instruments | None = None
 
+    _scale_free = True
+
     def _procedure(self, training: Training) -> Model:
         one_of("covariance", self.covariance, ("classical", "robust"))
         solution = training.baseline

@@ -17,7 +17,7 @@ from ssldcm_pipeline.estimators.nesting import identified_nests, with_lambdas
 from ssldcm_pipeline.estimators.sharing import Found, Shared
 from ssldcm_pipeline.logit.design import Likelihood, Objective, Sample
 from ssldcm_pipeline.logit.family import NO_TEACHER
-from ssldcm_pipeline.logit.inference import classical_covariance
+from ssldcm_pipeline.logit.inference import classical_covariance, collinear_groups
 from ssldcm_pipeline.logit.newton import (
     ROUGH,
     Ridge,
@@ -52,8 +52,15 @@ class Settings:
 class Training:
     """Requests are addressed by their places in `data`. Reservations collect in `notes`."""
 
-    def __init__(self, data: ChoiceData, settings: Settings, all_informative: bool = False) -> None:
-        """`all_informative` says that the unlabeled requests inform the fit too."""
+    def __init__(
+        self,
+        data: ChoiceData,
+        settings: Settings,
+        all_informative: bool = False,
+        roughly: bool = False,
+    ) -> None:
+        """`all_informative` says that the unlabeled requests inform the fit too, and `roughly` that
+        the terms' scales cannot move its result."""
         self.data, self.settings, self.notes = data, settings, list[str]()
         self._inflation, self.all_informative = 1.0, all_informative
         self.sgd_settings: tuple[float, float] | None = None
@@ -75,18 +82,27 @@ class Training:
         shares = settings.solver == "newton" and not settings.controls
         self.shared = Shared(data, alike if shares else None, data.requests, data.depth)
         informative = self.sample if all_informative else self.sample.take(self.labeled)
-        self.spread = self.spread_of(informative)
         constant = np.array([not parts for parts in self.encoder.products])
         self.free = constant if constant.any() else None
-        variance = self._variance(self.spread)
-        if not variance.all():
-            variance = np.where(variance > 0, variance, self._variance(self.spread_of(self.sample)))
-        self.scale = np.sqrt(np.where(variance > 0, variance, 1.0))
+        self._standardise(informative, roughly)
         self.origins = None
         if self.free is not None and (level := self.spread[self.free][0]).any():
             self.origins = np.outer(self.free, level * ~self.free / level[self.free])
         if settings.nests is not None:
             self._nest(settings.nests)
+
+    def _standardise(self, sample: Sample, roughly: bool) -> None:
+        """What an eighth of the requests identify, all of them do. That saves a pass."""
+        self._rough = roughly and self.free is None and len(sample.requests) > 400 * len(self.names)
+        if self._rough:
+            self.spread = self.spread_of(sample.take(slice(None, None, 8)))
+            self._rough = bool(np.diag(self.spread).all()) and not collinear_groups(self.spread)
+        if not self._rough:
+            self.spread = self.spread_of(sample)
+        variance = self._variance(self.spread)
+        if not variance.all():
+            variance = np.where(variance > 0, variance, self._variance(self.spread_of(self.sample)))
+        self.scale = np.sqrt(np.where(variance > 0, variance, 1.0))
 
     def _nest(self, given: NestsGiven) -> None:
         """The ridge pulls the log of each λ to 0, as it does a term."""
@@ -241,6 +257,9 @@ class Training:
             ridge = self.ridge(float(self.settings.penalty))
             first = start if near else self._head_start(objective, ridge, start)
             solution = newton(objective, ridge, first, tolerance)
+            if self._rough and not solution.converged:  # a penalty or a refusal may follow
+                self._standardise(self.sample.take(self.labeled), False)
+                return self.maximise(objective, near, tolerance, start)
             if solution.escape is None:
                 return self._checked(solution)
             terms = self.named(np.abs(solution.escape) > 0.05 * np.abs(solution.escape).max())

@@ -73,10 +73,14 @@ class Multinomial(ClosedFamily):
 def _slots_in(block: Block) -> Ints:
     """Requests by terms: each term's number among those that differ in the request, or -1 if it is
     constant there. A request's category times the price is either 0 or the price, so a large
-    request is worked on with few terms. In small sets it does not pay to know."""
+    request is worked on with few terms. The first requests show whether that pays."""
     if "slots" not in block.kept:
         large = block.offsets[-1] >= LARGE_SET * (len(block.offsets) - 1)
-        block.kept["slots"] = _slots(block.matrix, block.offsets[: None if large else 1])
+        pays = (
+            large
+            and (_slots(block.matrix, block.offsets[:17]).max(axis=1) < len(block.matrix) - 3).any()
+        )
+        block.kept["slots"] = _slots(block.matrix, block.offsets[: None if pays else 1])
     return block.kept["slots"]
 
 
