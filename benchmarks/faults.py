@@ -11,6 +11,7 @@ import json
 import multiprocessing
 import os
 import shutil
+import signal
 import sqlite3
 import tempfile
 import time
@@ -38,6 +39,7 @@ LOADED = ["cli", "assets.executing", "report.page", "studies.ahead"]
 def _command(folder: Path) -> None:
     from ssldcm_pipeline.cli import main
 
+    os.setpgrp()
     quiet = os.open(os.devnull, os.O_WRONLY)
     os.dup2(quiet, 1), os.dup2(quiet, 2)
     main(["run", str(folder / "study.toml"), "--out", str(folder / "out")])
@@ -51,6 +53,8 @@ def run(folder: Path, kill_after: float | None = None) -> int | None:
     process.join(kill_after)
     process.kill()
     process.join()
+    with contextlib.suppress(ProcessLookupError):  # Dagster's copiers of its log
+        os.killpg(process.pid, signal.SIGKILL)
     return process.exitcode
 
 
