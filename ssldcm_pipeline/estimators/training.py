@@ -17,7 +17,7 @@ from ssldcm_pipeline.estimators.nesting import identified_nests, with_lambdas
 from ssldcm_pipeline.estimators.sharing import Found, Shared
 from ssldcm_pipeline.logit.design import Likelihood, Objective, Sample
 from ssldcm_pipeline.logit.family import NO_TEACHER
-from ssldcm_pipeline.logit.inference import classical_covariance, collinear_groups
+from ssldcm_pipeline.logit.inference import classical_covariance, is_well_apart
 from ssldcm_pipeline.logit.newton import (
     ROUGH,
     Ridge,
@@ -92,11 +92,12 @@ class Training:
             self._nest(settings.nests)
 
     def _standardise(self, sample: Sample, roughly: bool) -> None:
-        """What an eighth of the requests identify, all of them do. That saves a pass."""
+        """What an eighth of the requests identify, all of them do. That saves a pass, and on any
+        doubt `maximise` makes it after all."""
         self._rough = roughly and self.free is None and len(sample.requests) > 400 * len(self.names)
         if self._rough:
             self.spread = self.spread_of(sample.take(slice(None, None, 8)))
-            self._rough = bool(np.diag(self.spread).all()) and not collinear_groups(self.spread)
+            self._rough = is_well_apart(self.spread)
         if not self._rough:
             self.spread = self.spread_of(sample)
         variance = self._variance(self.spread)
@@ -257,7 +258,7 @@ class Training:
             ridge = self.ridge(float(self.settings.penalty))
             first = start if near else self._head_start(objective, ridge, start)
             solution = newton(objective, ridge, first, tolerance)
-            if self._rough and not solution.converged:  # a penalty or a refusal may follow
+            if self._rough and not (solution.converged and _is_level(solution)):
                 self._standardise(self.sample.take(self.labeled), False)
                 return self.maximise(objective, near, tolerance, start)
             if solution.escape is None:
@@ -364,6 +365,12 @@ class Training:
                 f"{self.named(sizes >= 0.5 * sizes.max())}. Raise the penalty or drop those terms."
             )
         return solution
+
+
+def _is_level(solution: Solution) -> bool:
+    """Whether the scales suit all the requests. In a part, a term can vary by rounding alone."""
+    sizes = np.diag(curvature := solution.ridge.curvature(solution.at.information))
+    return sizes.max() < 1e3 * sizes.min() and is_well_apart(curvature)
 
 
 def validation_folds(data: ChoiceData, folds: int, seed: int) -> np.ndarray:

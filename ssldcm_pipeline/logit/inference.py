@@ -35,6 +35,14 @@ def generalised_inverse(matrix: Floats) -> tuple[Floats, int]:
     return vectors / values[kept] @ vectors.T, int(kept.sum())
 
 
+def is_well_apart(covariance: Floats) -> bool:
+    """Whether every term varies, and none is anywhere near collinear."""
+    spread = np.sqrt(np.maximum(np.diag(covariance), 0))
+    return bool(
+        spread.all() and np.linalg.eigvalsh(covariance / spread / spread[:, None])[0] > 1e-6
+    )
+
+
 def collinear_groups(covariance: Floats) -> list[list[int]]:
     """For each varying term that earlier ones determine: those terms, then the term itself."""
     varying = np.flatnonzero(np.diag(covariance) > 0)

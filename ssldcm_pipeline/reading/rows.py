@@ -100,10 +100,6 @@ class FrameRows(Rows):
         rows = slice(start, stop) if self.order is None else self.order[start:stop]
         return values[rows].astype(float, copy=False)
 
-    def frame(self, start: int, stop: int) -> pd.DataFrame:
-        frame = super().frame(start, stop)
-        return frame.astype({n: str for n in self.coded if frame[n].dtype == "category"})
-
     def is_categorical(self, column: str) -> bool:
         return self.table[column].dtype == "category" and column not in self.coded
 

@@ -98,17 +98,18 @@ def _worth(model: Model, data: ChoiceData, price: str, words: Mapping[str, str])
 
 def _groups(model: Model, data: ChoiceData, market: Market) -> tuple[str, pd.Categorical]:
     """The column of the model that sorts a request's offers into the most kinds, if they are
-    few."""
+    few and it has no empty cell."""
     columns = sorted({name for f in model.encoder.factors for name in factor(f).columns})
     columns = [
         name
         for name in columns
         if find_column(name, data.table.rows.columns) not in (None, market.column)
     ]
+    values = {name: Categories.of(data.coded(name)) for name in columns}
     kinds = {
-        n: len(Categories.of(data.column(n)).labels)
-        for n in columns
-        if not is_constant(f"`{n}`", data.table.stretches)
+        n: len(own.labels)
+        for n, own in values.items()
+        if own.codes.min() >= 0 and not is_constant(f"`{n}`", data.table.stretches)
     }
     if few := [name for name, count in kinds.items() if count <= MOST_GROUPS]:
         by = max(few, key=kinds.__getitem__)

@@ -144,13 +144,14 @@ def test_threads_and_streaming_from_disk_change_no_bit(monkeypatch, tmp_path, or
     assert fits[0] == fits[1] == fits[2]
 
 
-@pytest.mark.parametrize("fault", ["none", "rare", "separation", "collinear", "huge"])
+@pytest.mark.parametrize("fault", ["none", "rare", "noise", "separation", "collinear", "huge"])
 def test_scales_from_a_part_of_the_requests_change_no_outcome(fault, monkeypatch):
     table = offers(1500)
     rare = (table["search"] % 8 == 1) * table["offer"]  # never in the part
     table["extra"] = {
         "none": table["u"] * table["quality"],
         "rare": rare,
+        "noise": (table["price"] + 12.3 + rare) - table["price"],
         "separation": table["booked"] * (table["search"] < 99),
         "collinear": table["price"] - table["quality"],
         "huge": table["offer"] + 1e200 * rare,
@@ -165,5 +166,5 @@ def test_scales_from_a_part_of_the_requests_change_no_outcome(fault, monkeypatch
 
     numbers, said = outcome()
     monkeypatch.setattr(dcm.Logit, "_scale_free", False)
-    assert (pytest.approx(numbers, rel=1e-7), said) == outcome()
-    assert bool(said) == (fault not in ("none", "rare"))
+    assert (pytest.approx(numbers, rel=1e-7, abs=0), said) == outcome()
+    assert bool(said) == (fault not in ("none", "rare", "noise"))

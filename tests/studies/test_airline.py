@@ -54,7 +54,9 @@ def test_the_rule_on_cases_worked_by_hand(tmp_path):
         "agreed": 1,
     }
     data = run.value("dominance_labels").data
-    marked = data.to_frame()[data.table.rank == 1].groupby("_request")["_alternative"].sum()
+    marked = (
+        data.to_frame().astype(str)[data.table.rank == 1].groupby("_request")["_alternative"].sum()
+    )
     assert marked["plain"] == "b"  # the real booking outranks the rule
     assert marked["tied"] == "ab" and data.depth[data.request_ids == "tied"] == -1
 

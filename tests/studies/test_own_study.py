@@ -211,3 +211,11 @@ def test_a_category_is_one_level_however_each_file_types_it(tmp_path):
         ).to_csv(tmp_path / f"{n}.csv", index=False)
     run = start(own_study(tmp_path / "*.csv", formula="C(k) + C(meal)"), tmp_path / "out")
     assert len(run.get("features").info["terms"]) == 4 + 2
+
+
+def test_decisions_with_a_column_that_the_formula_fills(tmp_path):
+    table = offers(200)
+    table.assign(quality=table["quality"].where(table.index % 9 > 0)).to_csv(tmp_path / "a.csv")
+    study = own_study(tmp_path / "a.csv", formula="price + fill(quality, 0)")
+    worth = table_of(start(study, tmp_path / "out").get("decisions"), "willingness_to_pay")
+    assert worth["low"].item() < 0.6 < worth["high"].item()
