@@ -20,7 +20,8 @@ def test_what_earlier_releases_stored_still_opens(release, tmp_path):
     data, expected = choices(release / "offers.csv"), pd.read_csv(release / "predictions.csv")
     for name in expected:
         model = dcm.load(release / name)
-        np.testing.assert_allclose(model.predict_proba(data), expected[name], atol=1e-6)
+        found = model.predict_proba(data)[: len(expected)]
+        np.testing.assert_allclose(found, expected[name], atol=1e-6)
         assert model.formula in model.summary()
     assert (
         cli(
@@ -61,9 +62,14 @@ def test_a_model_keeps_its_bootstrap(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["hotel", "airline"])
-def test_a_built_in_studys_folder_predicts_is_followed_and_gives_the_same_results(kind, tmp_path):
-    shutil.copytree(STORED[0] / "built_in", tmp_path, dirs_exist_ok=True)
-    folder, before = tmp_path / "out" / kind, STORED[0] / "built_in/out" / kind
+@pytest.mark.parametrize("release", ["v1", "v2-c1d3bb3"])
+def test_a_built_in_studys_folder_predicts_is_followed_and_gives_the_same_results(
+    release, kind, tmp_path
+):
+    shutil.copytree(
+        stored := ROOT / "tests/stored" / release / "built_in", tmp_path, dirs_exist_ok=True
+    )
+    folder, before = tmp_path / "out" / kind, stored / "out" / kind
     cli("predict", folder / "model.json", tmp_path / f"{kind}.parquet", "--out", tmp_path / "p.csv")
     expected = pd.read_csv(tmp_path / f"{kind}_predictions.csv")["probability"]
     found = pd.read_csv(tmp_path / "p.csv")["probability"]
