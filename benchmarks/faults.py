@@ -33,7 +33,7 @@ folds = 2
 request = "request"
 choice = "chosen"
 """
-LOADED = ["cli", "assets.executing", "report.page", "studies.ahead"]
+LOADED = ["cli", "assets.executing", "report.page", "studies.worker_pool"]
 
 
 def _command(folder: Path) -> None:

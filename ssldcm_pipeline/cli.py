@@ -145,19 +145,23 @@ def run(
         worker_context()  # a whole first run will want them
     with tracking(verbose) as tracker:
         from ssldcm_pipeline.report.step import start
-        from ssldcm_pipeline.studies.ahead import await_free_core, tasks_of, working_ahead
         from ssldcm_pipeline.studies.results.manifest import read_manifest
         from ssldcm_pipeline.studies.watching import remember
+        from ssldcm_pipeline.studies.worker_pool import (
+            await_free_core,
+            background_workers,
+            tasks_of,
+        )
 
         given, percents = list(_studies(**flags)), list(label_percent) or None
         runs = [start(study.changed(label_percents=percents), out) for _, study, _ in given]
         tracker.expect([(r.study.name, *t) for r in runs for t in [*tasks_of(r), ("report",)]])
         # A study with few, long steps goes first, so that the many short ones fill the gaps.
         queue = sorted(zip(runs, given, strict=True), key=lambda pair: len(tasks_of(pair[0])))
-        with working_ahead([each for each, _ in queue], with_fits=not scheduler):
+        with background_workers([each for each, _ in queue], with_fits=not scheduler):
             from ssldcm_pipeline.assets.executing import materialize
 
-            if runs[0].ahead:
+            if runs[0].pending:
                 await_free_core(queue[0][0])
                 import_module("ssldcm_pipeline.report.page").warm_up()
             # The libraries' objects last to the end, so looking through them is a waste.

@@ -16,7 +16,7 @@ LAYERS = {
     "": "errors display workers storage reading logit choices models decisions estimators studies "
     "report assets terminal cli",
     "studies": "settings results ingest run protocols domains study starter tables "
-    "final_model decisions steps checking record predicting watching ahead preloading",
+    "final_model decisions steps checking record predicting watching worker_pool preloading",
 }
 """From the bottom up."""
 FILES = {

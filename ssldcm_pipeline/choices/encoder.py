@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from ssldcm_pipeline.choices.categories import Categories, label, level_key, level_order
+from ssldcm_pipeline.choices.chunk import Chunk
 from ssldcm_pipeline.choices.grammar import MAX_TERMS, Term
-from ssldcm_pipeline.choices.stretch import Stretch
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError, nearest, require
 from ssldcm_pipeline.reading.names import find_column
 
 PURCHASE = "purchase"
 """The product of no factors: 1 on every offer, against 0 for buying nothing."""
-Stretches = Callable[[], Iterable[Stretch]]
+Chunks = Callable[[], Iterable[Chunk]]
 Product = tuple[tuple[str, str | None], ...]
 """One column: its factors, each with the level that it indicates, or None for a number."""
 
@@ -38,7 +38,7 @@ class Encoder:
 
     @classmethod
     def learn(
-        cls, terms: Sequence[Term], stretches: Stretches, full: bool = False, outside: bool = False
+        cls, terms: Sequence[Term], chunks: Chunks, full: bool = False, outside: bool = False
     ) -> "Encoder":
         """Find the levels. Unless `full`, leave out the reference levels that are redundant.
 
@@ -52,7 +52,7 @@ class Encoder:
             not any("offset(" in f for term in terms for f in term),
             "An offset() stands alone in a formula. Put any product inside it.",
         )
-        levels = _find_levels(list(dict.fromkeys(f for term in terms for f in term)), stretches)
+        levels = _find_levels(list(dict.fromkeys(f for term in terms for f in term)), chunks)
         identity = partial(_identity, same_gaps=not outside)
         spanned = {identity(term) for term in terms}
 
@@ -60,7 +60,7 @@ class Encoder:
             """Whether the model has this product already, or it cancels within every request."""
             return not full and (
                 identity(rest) in spanned
-                or all(not outside and is_constant(f, stretches) for f in rest)
+                or all(not outside and is_constant(f, chunks) for f in rest)
             )
 
         columns: dict[str, Product] = {PURCHASE: ()} if outside else {}
@@ -111,23 +111,23 @@ class Encoder:
             controls=tuple(controls),
         )
 
-    def encode(self, stretch: Stretch, expression: str) -> np.ndarray:
+    def encode(self, chunk: Chunk, expression: str) -> np.ndarray:
         for control in self.controls:
-            if expression == f"`{control.name}`" and control.name not in stretch.rows.columns:
-                return control.residuals(stretch)
-        return _encode(stretch, expression, dict(self.levels).get(expression), self.lenient)
+            if expression == f"`{control.name}`" and control.name not in chunk.rows.columns:
+                return control.residuals(chunk)
+        return _encode(chunk, expression, dict(self.levels).get(expression), self.lenient)
 
-    def matrix(self, stretch: Stretch, known: Mapping[str, np.ndarray] = {}) -> np.ndarray:
+    def matrix(self, chunk: Chunk, known: Mapping[str, np.ndarray] = {}) -> np.ndarray:
         """The values on these rows, terms by rows. Some factors may be `known` already."""
         levels = dict(self.levels)
         values = dict(known)
-        matrix = np.empty((len(self.names), stretch.size))
+        matrix = np.empty((len(self.names), chunk.size))
         for row, name, parts in zip(matrix, self.names, self.products, strict=True):
             if not parts:
                 row[:] = 1
             for place, (expression, level) in enumerate(parts):
                 if expression not in values:  # not before, so that it is still in the cache
-                    values[expression] = self.encode(stretch, expression)
+                    values[expression] = self.encode(chunk, expression)
                 value = values[expression]
                 if level is not None:
                     reference = (
@@ -141,8 +141,8 @@ class Encoder:
                     row[:] = value
         return matrix
 
-    def offset(self, stretch: Stretch) -> np.ndarray | int:
-        return sum(map(stretch.numbers, self.offsets))
+    def offset(self, chunk: Chunk) -> np.ndarray | int:
+        return sum(map(chunk.numbers, self.offsets))
 
     def columns_of(self, term: int) -> frozenset[str]:
         return frozenset().union(*(factor(f).columns for f, _ in self.products[term]))
@@ -196,9 +196,9 @@ class Control:
     def name(self) -> str:
         return f"residual({self.column})"
 
-    def residuals(self, stretch: Stretch) -> np.ndarray:
-        explained = np.einsum("t,tr->r", self.coef, self.first_stage.matrix(stretch))
-        return stretch.numbers(f"`{self.column}`") - explained
+    def residuals(self, chunk: Chunk) -> np.ndarray:
+        explained = np.einsum("t,tr->r", self.coef, self.first_stage.matrix(chunk))
+        return chunk.numbers(f"`{self.column}`") - explained
 
 
 def _identity(expressions: Iterable[str], same_gaps: bool) -> frozenset[str]:
@@ -213,28 +213,28 @@ def _without_c(name: str) -> str:
     return name[2:-1] if name.startswith("C(") else name
 
 
-def is_constant(expression: str, stretches: Stretches) -> bool:
-    for stretch in stretches():
-        values = stretch.values(expression)
+def is_constant(expression: str, chunks: Chunks) -> bool:
+    for chunk in chunks():
+        values = chunk.values(expression)
         if isinstance(values, Categories):
             values = values.positions(values.labels)
-        if stretch.varying_rows(values).any():
+        if chunk.varying_rows(values).any():
             return False
     return True
 
 
-def _find_levels(expressions: list[str], stretches: Stretches) -> dict[str, tuple[str, ...]]:
+def _find_levels(expressions: list[str], chunks: Chunks) -> dict[str, tuple[str, ...]]:
     spellings: dict[str, Counter[str]] = {expression: Counter() for expression in expressions}
-    for stretch in stretches():
+    for chunk in chunks():
         for expression in list(spellings):
-            values = stretch.values(expression)
+            values = chunk.values(expression)
             if not isinstance(values, Categories):
                 del spellings[expression]
                 continue
             spellings[expression].update(values.counts())
             if len(spellings[expression]) > 2 * MAX_TERMS:
                 raise InputError(
-                    f"{stretch.rows.source}: {factor(expression).name} has more than {MAX_TERMS} "
+                    f"{chunk.rows.source}: {factor(expression).name} has more than {MAX_TERMS} "
                     "categories. If it is an id, leave it out; otherwise group its values."
                 )
         if not spellings:
@@ -259,13 +259,13 @@ def _ordered(expression: str, spellings: Counter[str]) -> tuple[str, ...]:
 
 
 def _encode(
-    stretch: Stretch, expression: str, levels: Sequence[str] | None, lenient: bool
+    chunk: Chunk, expression: str, levels: Sequence[str] | None, lenient: bool
 ) -> np.ndarray:
     """A factor's numbers, or each row's place among its levels."""
-    name, source = factor(expression).name, stretch.rows.source
+    name, source = factor(expression).name, chunk.rows.source
     if levels is None:
-        return stretch.numbers(expression)
-    values = stretch.categories(expression)
+        return chunk.numbers(expression)
+    values = chunk.categories(expression)
     positions = values.positions(levels)
     if lenient:
         return np.maximum(positions, 0)
@@ -273,7 +273,7 @@ def _encode(
         first = values.labels[values.codes[unseen[0]]]
         raise InputError(
             f'{source}: {name} has the category "{first}", which was not seen in training (first: '
-            f"{stretch.rows.place(int(stretch.offsets[0] + unseen[0]))}). "
+            f"{chunk.rows.locate(int(chunk.offsets[0] + unseen[0]))}). "
             f"{nearest(first, levels)} Map it to a known category, fit the model on data that has "
             'it, or predict with unseen="reference".'
         )

@@ -22,7 +22,7 @@ def feature_encoder(data: ChoiceData, features: Sequence[str] | None) -> Encoder
     for feature in features:
         terms += [(f"`{feature}`",)] if find_column(feature, table.rows.columns) else parse(feature)
     return table.keep(
-        "feature encoder", tuple(terms), lambda: Encoder.learn(terms, table.stretches, full=True)
+        "feature encoder", tuple(terms), lambda: Encoder.learn(terms, table.chunks, full=True)
     )
 
 
@@ -31,16 +31,16 @@ def feature_values(data: ChoiceData, encoder: Encoder) -> np.ndarray:
 
     def build() -> np.ndarray:
         parts = []
-        for stretch in data.table.stretches():
-            matrix = encoder.matrix(stretch)
+        for chunk in data.table.chunks():
+            matrix = encoder.matrix(chunk)
             for name, values in zip(encoder.names, matrix, strict=True):
-                if (varying := stretch.varying_rows(values)).any():
-                    place = stretch.rows.place(int(stretch.offsets[0] + varying.argmax()))
+                if (varying := chunk.varying_rows(values)).any():
+                    place = chunk.rows.locate(int(chunk.offsets[0] + varying.argmax()))
                     raise InputError(
-                        f"{stretch.rows.source}: the request feature {name} varies within a "
+                        f"{chunk.rows.source}: the request feature {name} varies within a "
                         f"request (first: {place}). List only columns that describe the request."
                     )
-            parts.append(matrix[:, stretch.starts].T)
+            parts.append(matrix[:, chunk.starts].T)
         return np.ascontiguousarray(np.concatenate(parts))
 
     return data.table.keep("features", encoder, build)[data.requests]

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.choices.categories import Categories, level_key
-from ssldcm_pipeline.choices.stretch import Stretch
+from ssldcm_pipeline.choices.chunk import Chunk
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.logit.family import PARTIAL
 from ssldcm_pipeline.reading import spellings
@@ -68,16 +68,16 @@ def _answers(rows: Rows, column: str, start: int, stop: int) -> np.ndarray:
 
 
 def names_choice(
-    rows: Rows, roles: Roles, start: int, stop: int, stretch: Stretch | None = None
+    rows: Rows, roles: Roles, start: int, stop: int, chunk: Chunk | None = None
 ) -> bool:
     """Whether the choice column holds the chosen alternative on all of a request's rows."""
     if not (roles.choice and roles.alternative):
         return False
     said = Categories.of(rows.read(roles.choice, start, stop))
     flagged = all(level_key(word) in _FLAGS for word in said.labels if word)
-    if stretch is None or stretch.varying_rows(said.positions(said.labels)).any():
-        return stretch is None and not flagged
-    ones = said.matches(1) & (said.codes >= 0) & stretch.spread(np.diff(stretch.offsets) > 1)
+    if chunk is None or chunk.varying_rows(said.positions(said.labels)).any():
+        return chunk is None and not flagged
+    ones = said.matches(1) & (said.codes >= 0) & chunk.repeat(np.diff(chunk.offsets) > 1)
     return not flagged or bool(ones.any())
 
 
@@ -95,27 +95,27 @@ def _reject(rows: Rows, series: pd.Series, start: int, bad: np.ndarray, wanted: 
         first = int(bad.argmax())
         raise InputError(
             f'{rows.source}: "{series.name}" has {bad.sum():,} unusable values (first: '
-            f'"{series.iloc[first]}", {rows.place(start + first)}). Each must be {wanted}.'
+            f'"{series.iloc[first]}", {rows.locate(start + first)}). Each must be {wanted}.'
         )
 
 
 @dataclass
 class LabelReader:
-    """Reads the labels and weights of one stretch, whose requests have these `ids`."""
+    """Reads the labels and weights of one chunk, whose requests have these `ids`."""
 
-    stretch: Stretch
+    chunk: Chunk
     ids: pd.Index
     roles: Roles
     outside: bool = False
     """Whether a request can end in no purchase, without a row that says so."""
 
     def __post_init__(self) -> None:
-        self.span = self.stretch.rows, int(self.stretch.offsets[0]), int(self.stretch.offsets[-1])
-        self.sizes = np.diff(self.stretch.offsets)
+        self.span = self.chunk.rows, int(self.chunk.offsets[0]), int(self.chunk.offsets[-1])
+        self.sizes = np.diff(self.chunk.offsets)
 
     def labels(self) -> tuple[np.ndarray, np.ndarray]:
         """`rank` and `depth`. A ranking outranks a choice, and a choice outranks candidates."""
-        rank, depth = np.zeros(self.stretch.size, np.int32), np.zeros(len(self.ids), np.int32)
+        rank, depth = np.zeros(self.chunk.size, np.int32), np.zeros(len(self.ids), np.int32)
         for column, read in (
             (self.roles.candidates, self._candidates),
             (self.roles.choice, self._choice),
@@ -124,7 +124,7 @@ class LabelReader:
             if column is not None:
                 new_rank, new_depth = read(column)
                 np.copyto(
-                    rank, new_rank, where=new_depth.all() or self.stretch.spread(new_depth != 0)
+                    rank, new_rank, where=new_depth.all() or self.chunk.repeat(new_depth != 0)
                 )
                 np.copyto(depth, new_depth, where=new_depth != 0)
         return rank, depth
@@ -135,9 +135,9 @@ class LabelReader:
             return np.zeros(len(self.ids), bool)
         if self.names_choice:
             said = Categories.of(self.span[0].read(column, *self.span[1:]))
-            return ((said.positions(["0", "none"]) >= 0) & (said.codes >= 0))[
-                self.stretch.starts
-            ] & (depth == 0)
+            return ((said.positions(["0", "none"]) >= 0) & (said.codes >= 0))[self.chunk.starts] & (
+                depth == 0
+            )
         read = _answers if self.roles.choice else lambda *where: _numbers(*where)[1]
         zeros = self._count(read(self.span[0], column, *self.span[1:]) == 0) * (depth == 0)
         self._refuse(
@@ -162,11 +162,11 @@ class LabelReader:
         series, values = _numbers(rows, self.roles.weight, start, stop)
         _reject(rows, series, start, ~(np.isfinite(values) & (values >= 0)), "0 or more")
         self._refuse(
-            self._count(self.stretch.varying_rows(values)) > 0,
+            self._count(self.chunk.varying_rows(values)) > 0,
             f'more than one weight in "{self.roles.weight}"',
             "Give all the rows of a request the same weight.",
         )
-        return values[self.stretch.starts]
+        return values[self.chunk.starts]
 
     def check_alternatives(self) -> None:
         if self.roles.alternative is None:
@@ -201,7 +201,7 @@ class LabelReader:
 
     @cached_property
     def names_choice(self) -> bool:
-        return names_choice(self.span[0], self.roles, *self.span[1:], self.stretch)
+        return names_choice(self.span[0], self.roles, *self.span[1:], self.chunk)
 
     def _named(self, column: str) -> np.ndarray:
         rows, start, stop = self.span
@@ -216,7 +216,7 @@ class LabelReader:
         )
         nothing = self.outside & (said.positions(["0", "none"]) >= 0)
         self._refuse(
-            (self._count(named) == 0) & ~(blank | nothing)[self.stretch.starts],
+            (self._count(named) == 0) & ~(blank | nothing)[self.chunk.starts],
             f'a "{column}" that is not one of its available "{self.roles.alternative}"',
             "Name one that was on offer, or leave it empty.",
         )
@@ -225,7 +225,7 @@ class LabelReader:
     def _finer(self, marked: np.ndarray) -> str | None:
         """A column that would split the requests so that each has one of the marks."""
         rows, start, stop = self.span
-        request = self.stretch.spread(np.arange(len(self.ids)))
+        request = self.chunk.repeat(np.arange(len(self.ids)))
         for name in [n for n in rows.columns if n not in vars(self.roles).values() and n[0] != "_"][
             :50
         ]:
@@ -259,7 +259,7 @@ class LabelReader:
             "Give each row its own rank, and leave empty those that share the last place.",
         )
         depth = self._count(ranked)
-        last = np.maximum.reduceat(rank, self.stretch.starts)
+        last = np.maximum.reduceat(rank, self.chunk.starts)
         self._refuse(
             (last == self.sizes) & (depth < self.sizes),
             f'a last place in "{column}" and unranked rows, as in a best-worst task',
@@ -267,25 +267,25 @@ class LabelReader:
             "runner-up. Keep only the top ranks.",
         )
         if (last > depth).any():  # close the gaps
-            request = self.stretch.spread(np.arange(len(depth)))
+            request = self.chunk.repeat(np.arange(len(depth)))
             rank = pd.Series(values).groupby(request).rank().fillna(0).to_numpy(np.int32)
         return rank, depth
 
     def _count(self, marked: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(marked, self.stretch.starts, dtype=np.int32)
+        return np.add.reduceat(marked, self.chunk.starts, dtype=np.int32)
 
     def _repeats(self, codes: np.ndarray, among: np.ndarray) -> np.ndarray:
         """Per request: whether a code occurs twice."""
-        keys = np.sort((self.stretch.spread(np.arange(len(self.ids)) << 32) + codes)[among])
+        keys = np.sort((self.chunk.repeat(np.arange(len(self.ids)) << 32) + codes)[among])
         repeated = keys[1:][keys[1:] == keys[:-1]] >> 32
         return np.bincount(repeated, minlength=len(self.ids)) > 0
 
     def _refuse(self, bad: np.ndarray, problem: str, remedy: str | Callable[[], str]) -> None:
         if bad.any():
-            rows, first = self.stretch.rows, int(bad.argmax())
+            rows, first = self.chunk.rows, int(bad.argmax())
             count = f"{bad.sum():,} requests have" if bad.sum() > 1 else "1 request has"
             raise InputError(
                 f"{rows.source}: {count} {problem} (first: {self.ids[first]}, "
-                f"{rows.place(int(self.stretch.offsets[first]))}). "
+                f"{rows.locate(int(self.chunk.offsets[first]))}). "
                 f"{remedy if isinstance(remedy, str) else remedy()}"
             )

@@ -21,8 +21,8 @@ from ssldcm_pipeline.choices.table import (
     refuse_unavailable_choice,
 )
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.reading.grid import is_footer
 from ssldcm_pipeline.reading.options import Column, Kind, ReadOptions
+from ssldcm_pipeline.reading.raw_rows import is_footer
 from ssldcm_pipeline.reading.rows import POSITION, FrameRows, ParquetRows
 from ssldcm_pipeline.reading.sources import require_files
 from ssldcm_pipeline.storage.memory import Scratch, budget

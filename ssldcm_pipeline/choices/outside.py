@@ -37,7 +37,7 @@ def without_none_rows(table: Table, option: Outside) -> tuple[Table, list[str]]:
             "alternative=. If no row stands for buying nothing, pass outside_option=True."
         )
     parts = [
-        Categories.of(s.rows.read(column, s.offsets[0], s.offsets[-1])) for s in table.stretches()
+        Categories.of(s.rows.read(column, s.offsets[0], s.offsets[-1])) for s in table.chunks()
     ]
     none = np.concatenate([part.matches(option) for part in parts])
     count = np.add.reduceat(none, table.offsets[:-1], dtype=int)

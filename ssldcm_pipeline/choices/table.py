@@ -14,8 +14,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from ssldcm_pipeline.choices.chunk import Chunk
 from ssldcm_pipeline.choices.labels import LabelReader, Roles, flags, names_choice
-from ssldcm_pipeline.choices.stretch import Stretch
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading import spellings
 from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows, Rows, is_plain, numbered
@@ -80,19 +80,19 @@ class Table:
 
     def _read_labels(self, first: int, last: int) -> np.ndarray:
         """Returns the weights as given."""
-        stretch, own = self.stretch(first, last), slice(first, last)
-        reader = LabelReader(stretch, self.ids[own], self.roles, self.outside)
+        chunk, own = self.chunk(first, last), slice(first, last)
+        reader = LabelReader(chunk, self.ids[own], self.roles, self.outside)
         reader.check_alternatives()
         span = slice(self.offsets[first], self.offsets[last])
         self.rank[span], self.depth[own] = reader.labels()
         self.weight[own] = given = reader.weights()
         if self.share is not None:
-            total = np.add.reduceat(counts := reader.counts(), stretch.starts)
-            self.share[span] = counts / stretch.spread(np.where(total > 0, total, 1))
+            total = np.add.reduceat(counts := reader.counts(), chunk.starts)
+            self.share[span] = counts / chunk.repeat(np.where(total > 0, total, 1))
             self.depth[own] = total > 0
             self.weight[own] *= np.where(total > 0, total, 1)
             # The row that most chose stands for the request in measures of rank.
-            most = np.lexsort((-counts, stretch.spread(np.arange(last - first))))[stretch.starts]
+            most = np.lexsort((-counts, chunk.repeat(np.arange(last - first))))[chunk.starts]
             self.rank[span][most] = total > 0
         self.none_rank[own] = reader.bought_nothing(self.depth[own])
         self.depth[own] += self.none_rank[own]
@@ -112,11 +112,11 @@ class Table:
         cuts = np.searchsorted(self.offsets, np.arange(0, self.offsets[-1], BLOCK_ROWS))
         return list(pairwise(np.unique([*cuts, len(self.ids)]).tolist()))
 
-    def stretch(self, first: int, last: int, **reading: Any) -> Stretch:
-        return Stretch(self.rows, self.offsets[first : last + 1], **reading)
+    def chunk(self, first: int, last: int, **reading: Any) -> Chunk:
+        return Chunk(self.rows, self.offsets[first : last + 1], **reading)
 
-    def stretches(self, **reading: Any) -> Iterator[Stretch]:
-        return (self.stretch(first, last, **reading) for first, last in self.blocks)
+    def chunks(self, **reading: Any) -> Iterator[Chunk]:
+        return (self.chunk(first, last, **reading) for first, last in self.blocks)
 
     def keep(self, kind: str, key: Hashable, build: Callable[[], Built], most: int = 1) -> Built:
         """Build once what many fits need, keeping the latest `most` of each kind."""
@@ -152,7 +152,7 @@ def group_frame(
     if codes.min(initial=0) < 0:
         raise InputError(
             f'{rows.source}: "{roles.request}" is empty in {(codes < 0).sum():,} rows (first: '
-            f"{rows.place(int(codes.argmin()))}). Give every row the id of its request."
+            f"{rows.locate(int(codes.argmin()))}). Give every row the id of its request."
         )
     if ids.dtype.kind in "fO":
         text = pd.Series(
@@ -183,7 +183,7 @@ def refuse_unavailable_choice(rows: FrameRows, roles: Roles, absent: np.ndarray)
     if roles.choice and (bad := flags(rows, roles.choice, 0, len(absent)) & absent).any():
         raise InputError(
             f'{rows.source}: {bad.sum():,} rows are marked in "{roles.choice}" but not in '
-            f'"{roles.available}" (first: {rows.place(int(bad.argmax()))}). '
+            f'"{roles.available}" (first: {rows.locate(int(bad.argmax()))}). '
             "A chosen alternative must be available: correct one of the two."
         )
 

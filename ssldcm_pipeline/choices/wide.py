@@ -211,7 +211,7 @@ def _places(
         first = int((places == UNKNOWN).argmax())
         value = answers.labels[answers.codes[first]]
         raise InputError(
-            f'{rows.source}: "{choice}" names "{value}" ({rows.place(first)}), which is not one '
+            f'{rows.source}: "{choice}" names "{value}" ({rows.locate(first)}), which is not one '
             f"of the alternatives. {nearest(value, names)} If it means no answer, pass "
             f'unanswered="{value}".'
         )

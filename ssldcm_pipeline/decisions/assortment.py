@@ -24,7 +24,7 @@ def best_assortment(market: Market, size: int | None) -> Advice:
     market.require_an_escape()
     if market.model.encoder.terms_with(market.column):
         market.require_a_price_effect()
-    free, most = market.own & ~market.spread(market.captive), size or market.data.n_rows
+    free, most = market.own & ~market.repeat(market.captive), size or market.data.n_rows
     utilities = list(market.utilities(market.today))
     margins, (first, utility) = market.margins(market.today), utilities[0]
 
@@ -35,7 +35,7 @@ def best_assortment(market: Market, size: int | None) -> Advice:
             for own, v in utilities
         )  # type: ignore[return-value]
 
-    mean = sum(market.spread(own.share) * v for own, v in utilities)
+    mean = sum(market.repeat(own.share) * v for own, v in utilities)
     pick, is_global = _by_worth(market, np.asarray(mean), free, most), len(utilities) == 1
     if is_global and size is None and free.all() and _has_plain_nests(first):
         pick = _by_margin_in_nests(market, first, utility)
@@ -69,17 +69,17 @@ def _raised(market: Market, pick: Pick, profit: Profit) -> tuple[np.ndarray, np.
     while (
         better := (found := profit(trial := pick(earned))) > earned + 1e-12 * np.abs(earned)
     ).any():
-        offered, earned = np.where(market.spread(better), trial, offered), np.maximum(found, earned)
+        offered, earned = np.where(market.repeat(better), trial, offered), np.maximum(found, earned)
     return offered, earned
 
 
 def _by_worth(market: Market, utility: np.ndarray, free: np.ndarray, most: int) -> Pick:
     """Exact for an MNL. With no limit on the size, this is the top offers by margin."""
-    request = market.spread(np.arange(len(market.data)))
-    odds = np.exp(utility - market.spread(np.maximum.reduceat(utility, market.data.offsets[:-1])))
+    request = market.repeat(np.arange(len(market.data)))
+    odds = np.exp(utility - market.repeat(np.maximum.reduceat(utility, market.data.offsets[:-1])))
 
     def pick(payment: np.ndarray) -> np.ndarray:
-        worth = pd.Series(free * odds * (market.margins(market.today) - market.spread(payment)))
+        worth = pd.Series(free * odds * (market.margins(market.today) - market.repeat(payment)))
         few = (
             most >= market.data.sizes.max()
             or worth.groupby(request).rank("first", ascending=False) <= most
@@ -106,7 +106,7 @@ def _by_margin_in_nests(market: Market, own: Class, utility: np.ndarray) -> Pick
     )
     rows = pd.DataFrame(
         {
-            "request": market.spread(np.arange(len(market.data))),
+            "request": market.repeat(np.arange(len(market.data))),
             "nest": nest,
             "margin": margins,
             "v": utility / lam,
@@ -137,7 +137,7 @@ def _searched(
     """Every subset if there are few, and otherwise drops, additions and swaps until none helps."""
     place = np.where(
         free,
-        np.cumsum(free) - 1 - market.spread((np.cumsum(free) - free)[market.data.offsets[:-1]]),
+        np.cumsum(free) - 1 - market.repeat((np.cumsum(free) - free)[market.data.offsets[:-1]]),
         -1,
     )
     count = int(place.max()) + 1
@@ -154,7 +154,7 @@ def _searched(
             found = np.where(market.total(trial & free) <= most, profit(trial), -np.inf)
             better = found > earned + 1e-12 * np.abs(earned)
             offered, earned = (
-                np.where(market.spread(better), trial, offered),
+                np.where(market.repeat(better), trial, offered),
                 np.where(better, found, earned),
             )
         if everything or (earned == before).all():

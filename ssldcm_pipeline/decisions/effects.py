@@ -63,7 +63,7 @@ def elasticities(model: Model, data: ChoiceData, column: str, by: str | None) ->
         factor(f).columns == {column} for f, _ in model.encoder.levels if not f.startswith("cut(")
     ):
         raise InputError(f'"{column}" has no elasticity. Name a numeric column of the formula.')
-    values = np.concatenate([s.numbers(f"fill(`{column}`, 0)") for s in data.table.stretches()])[
+    values = np.concatenate([s.numbers(f"fill(`{column}`, 0)") for s in data.table.chunks()])[
         data.table_rows()
     ]
 
@@ -81,7 +81,7 @@ def held_frame(model: Model, data: ChoiceData) -> pd.DataFrame:
     frame = data.to_frame()
     for control in model.encoder.controls:
         whole = np.concatenate(
-            [model.encoder.encode(s, f"`{control.name}`") for s in data.table.stretches()]
+            [model.encoder.encode(s, f"`{control.name}`") for s in data.table.chunks()]
         )
         frame[control.name] = whole[data.table_rows()]
     return frame

@@ -15,7 +15,7 @@ from ssldcm_pipeline.errors import InputError, require
 from ssldcm_pipeline.logit.family import Block, ClosedFamily
 from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.model import Model
-from ssldcm_pipeline.models.tastes import Tastes
+from ssldcm_pipeline.models.random_coefficients import RandomCoefficients
 from ssldcm_pipeline.reading.names import find_column
 
 ABSENT = -1e4
@@ -48,9 +48,9 @@ class Market:
         rows = table_of(data).rows
         self.model, self.column, self._cost = model, rows.find(price) if price else "", cost
         self.source, self.data = data, data.in_memory()
-        whole = self.data.table.stretch(0, len(data))
-        self.spread, self.total, self.weight = (
-            whole.spread,
+        whole = self.data.table.chunk(0, len(data))
+        self.repeat, self.total, self.weight = (
+            whole.repeat,
             self.data.totals,
             data.weight * data.table.weight_unit,
         )
@@ -111,7 +111,7 @@ class Market:
         """Each offer's row in a block."""
         return (
             np.arange(self.data.n_rows)
-            + self.spread(np.arange(len(self.data))) * self.model.encoder.outside
+            + self.repeat(np.arange(len(self.data))) * self.model.encoder.outside
         )
 
     @cached_property
@@ -120,10 +120,8 @@ class Market:
 
     def priced_terms(self, prices: np.ndarray) -> np.ndarray:
         shift = {self.column: prices - self.today}
-        stretch = self.data.table.stretch(
-            0, len(self.data), shift=shift, plain_gaps=self._plain_gaps
-        )
-        return self._price_encoder.matrix(stretch, self._known)
+        chunk = self.data.table.chunk(0, len(self.data), shift=shift, plain_gaps=self._plain_gaps)
+        return self._price_encoder.matrix(chunk, self._known)
 
     def term_slopes(self, prices: np.ndarray) -> np.ndarray:
         """How the terms that have the price move, when every price does."""
@@ -136,7 +134,7 @@ class Market:
     def utilities(self, prices: np.ndarray) -> Iterator[tuple[Class, np.ndarray]]:
         self._terms[self._priced] = self.priced_terms(prices)
         fixed = self.model.encoder.offset(
-            self.data.table.stretch(0, len(self.data), shift={self.column: prices - self.today})
+            self.data.table.chunk(0, len(self.data), shift={self.column: prices - self.today})
         )
         return ((own, own.coef @ self._terms + fixed) for own in self.classes)
 
@@ -150,7 +148,7 @@ class Market:
         """Each offer's probability."""
         absent = 0 if offered is None else ABSENT * ~offered
         return sum(
-            self.spread(own.share) * self.choose(own, v + absent)
+            self.repeat(own.share) * self.choose(own, v + absent)
             for own, v in self.utilities(prices)
         )  # type: ignore[return-value]
 
@@ -173,17 +171,17 @@ class Market:
             p, logs = own.family.slopes(
                 own.block, np.arange(len(self.data)), np.r_[1.0, 0, own.shape]
             )
-            p, slope = self.spread(own.share) * p[self._offers], self.slope(own, slopes)
+            p, slope = self.repeat(own.share) * p[self._offers], self.slope(own, slopes)
             demand, indirect = demand + p, indirect + p * logs[self._offers, 1] * slope
             curvature += p * np.abs(slope)
         if self.has_gaps:  # one price moves its neighbours' terms, so take each place in turn
             place, step = (
-                np.arange(len(prices)) - self.spread(self.data.offsets[:-1]),
+                np.arange(len(prices)) - self.repeat(self.data.offsets[:-1]),
                 1e-5 * np.abs(prices).mean(),
             )
             for here in (place == k for k in range(place.max() + 1)):
                 rise = self.profit(prices + step * here) - self.profit(prices - step * here)
-                indirect[here] = self.spread(rise)[here] / (2 * step) - demand[here]
+                indirect[here] = self.repeat(rise)[here] / (2 * step) - demand[here]
             curvature = demand / np.abs(prices).mean()
         return self.total(demand * margins), demand + indirect, curvature
 
@@ -206,7 +204,7 @@ class Market:
             )
 
     def require_a_price_effect(self) -> None:
-        coef, covariance = self.model.with_rough_errors().mean_tastes()
+        coef, covariance = self.model.with_rough_errors().mean_coef()
         weights = marginal(self.model, self.column, self.data.thinned(200_000).in_memory())
         effect, error = weights @ coef, np.sqrt(weights @ covariance @ weights)
         require(
@@ -255,7 +253,7 @@ class Market:
     def moved(self, classes: list[Class], step: np.ndarray) -> list[Class]:
         """The classes under slightly other parameters. Those of a mixture all move alike."""
         model, terms = self.model, len(self.model.coef)
-        if isinstance(model.structure, Tastes):
+        if isinstance(model.structure, RandomCoefficients):
             coefs = model.structure.population(model.encoder, model.parameters + step)
             return [replace(own, coef=coef) for own, coef in zip(classes, coefs, strict=True)]
         shape = step[terms:] if len(step) > terms else 0

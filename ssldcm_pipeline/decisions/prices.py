@@ -31,7 +31,7 @@ def price_curve(market: Market, changes: Sequence[float], relative: bool = False
 
     def sales(own: Market, change: float) -> np.ndarray:
         prices = own.today * (1 + change * own.own)
-        sold = own.demand(prices) * own.own * own.spread(own.weight) / own.weight.sum()
+        sold = own.demand(prices) * own.own * own.repeat(own.weight) / own.weight.sum()
         return np.array([sold.sum(), sold @ own.margins(prices)])
 
     def measure(own: Market, rows: np.ndarray) -> np.ndarray:
@@ -64,8 +64,8 @@ def best_prices(market: Market, by: str | None, max_change: float | None) -> Adv
     market.require_a_price_effect()
     today, notes = market.today, list[str]()
     slopes = market.term_slopes(today)
-    slope = sum(market.spread(own.share) * market.slope(own, slopes) for own in market.classes)
-    movable = market.own & ~market.spread(market.captive)
+    slope = sum(market.repeat(own.share) * market.slope(own, slopes) for own in market.classes)
+    movable = market.own & ~market.repeat(market.captive)
     if (stuck := movable & ((today <= 0) | ((slope >= 0) & (not market.has_gaps)))).any():
         notes.append(
             f"{stuck.sum():,} offers keep their price, since it is not above 0 or the model says "
@@ -121,7 +121,7 @@ def _by_markup(market: Market, limits: _Limits) -> tuple[np.ndarray, bool]:
         for end, at in zip(ends, (limits.low, limits.high), strict=True)
     )
     for _ in range(300):
-        base = market.cost + market.spread(market.profit(prices))
+        base = market.cost + market.repeat(market.profit(prices))
         with np.errstate(divide="ignore", invalid="ignore"):
             elasticity = -slope * prices
             wanted = (
@@ -139,7 +139,7 @@ def _by_markup(market: Market, limits: _Limits) -> tuple[np.ndarray, bool]:
     if isinstance(own.family, Multinomial):
         return prices, settled and (linear or logged)
     unbound = ((limits.low < prices) & (prices < limits.high)).all()
-    alike = np.allclose(first, market.spread(first[market.data.offsets[:-1]]), rtol=1e-6)
+    alike = np.allclose(first, market.repeat(first[market.data.offsets[:-1]]), rtol=1e-6)
     lambdas = market.model.shape_table()["coef"]
     return prices, bool(settled and linear and unbound and alike and (lambdas <= 1).all())
 
@@ -153,7 +153,7 @@ def _by_search(market: Market, limits: _Limits, start: np.ndarray, group: np.nda
         return today
     _, first, group = np.unique(group[free], return_index=True, return_inverse=True)
     weight, low, high = (
-        market.spread(market.weight)[free],
+        market.repeat(market.weight)[free],
         *((end[free] / today[free])[first] for end in (limits.low, limits.high)),
     )
 

@@ -9,7 +9,7 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.decisions.effects import STEP
 from ssldcm_pipeline.errors import InputError, nearest
 from ssldcm_pipeline.models.model import Model, critical_value, tails
-from ssldcm_pipeline.models.tastes import Tastes
+from ssldcm_pipeline.models.random_coefficients import RandomCoefficients
 from ssldcm_pipeline.reading.names import find_column
 
 
@@ -34,13 +34,13 @@ def willingness_to_pay(
     else:
         attributes = [attributes] if isinstance(attributes, str) else attributes
         goods = np.array([marginal(model, name, data) for name in attributes])
-    coef, covariance = model.mean_tastes()
+    coef, covariance = model.mean_coef()
     good, cost = goods @ coef, -money @ coef
     with np.errstate(divide="ignore", invalid="ignore"):
         value = good / cost
         slope = (goods + value[:, None] * money) / cost
         error = np.sqrt(((slope @ covariance) * slope).sum(axis=1))
-        if model.bootstrap_coef is not None and not isinstance(model.structure, Tastes):
+        if model.bootstrap_coef is not None and not isinstance(model.structure, RandomCoefficients):
             draws = model.bootstrap_coef.to_numpy()
             low, high = np.quantile(-(draws @ goods.T) / (draws @ money)[:, None], tails(level), 0)
         else:  # the values v that a test of good - v * cost = 0 does not reject
@@ -51,7 +51,9 @@ def willingness_to_pay(
             # If the price's effect could be zero, no value is ruled out.
             low, high = (-np.inf, np.inf) if a <= 0 else ((b - root) / a, (b + root) / a)
     columns = {"value": value, "std_error": error, "low": low, "high": high}
-    if isinstance(model.structure, Tastes):  # quantiles, since a ratio of tastes may have no mean
+    if isinstance(
+        model.structure, RandomCoefficients
+    ):  # quantiles, since a ratio of tastes may have no mean
         tastes = model.structure.population(model.encoder, model.parameters, 2**14)
         spread = np.quantile(
             -(tastes @ goods.T) / (tastes @ money)[:, None], [0.1, 0.5, 0.9], axis=0
@@ -81,11 +83,11 @@ def marginal(model: Model, name: str, data: ChoiceData | None) -> np.ndarray:
     encoder, total = model.encoder.select(terms), np.zeros(len(names))
     weight = np.bincount(data.requests, data.weight / data.sizes, len(table.ids))
     for first, last in table.blocks:
-        plain = table.stretch(first, last)
+        plain = table.chunk(first, last)
         step = STEP * (np.abs(plain.numbers(f"fill(`{column}`, 0)")).mean() or 1.0)
         up, down = (
-            encoder.matrix(table.stretch(first, last, plain_gaps=True, shift={column: shift}))
+            encoder.matrix(table.chunk(first, last, plain_gaps=True, shift={column: shift}))
             for shift in (step, -step)
         )
-        total[terms] += ((up - down) * plain.spread(weight[first:last])).sum(axis=1) / (2 * step)
+        total[terms] += ((up - down) * plain.repeat(weight[first:last])).sum(axis=1) / (2 * step)
     return total / data.weight.sum()

@@ -12,13 +12,13 @@ import pandas as pd
 from ssldcm_pipeline import display
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Control
-from ssldcm_pipeline.decisions import assumed
+from ssldcm_pipeline.decisions import calibration
 from ssldcm_pipeline.errors import InputError, at_least, nearest, one_of, require
-from ssldcm_pipeline.estimators.answers import Answers, warn
 from ssldcm_pipeline.estimators.bootstrap import bootstrapped
 from ssldcm_pipeline.estimators.diagnosis import diagnose
 from ssldcm_pipeline.estimators.instruments import two_stages
 from ssldcm_pipeline.estimators.nesting import with_lambdas
+from ssldcm_pipeline.estimators.post_estimation import PostEstimation, warn
 from ssldcm_pipeline.estimators.training import Penalty, Settings, Training
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.models.model import Model
@@ -30,7 +30,7 @@ class NotFitted(InputError, AttributeError):
 
 
 @dataclass(eq=False)
-class Estimator(Answers):
+class Estimator(PostEstimation):
     """Follows scikit-learn's conventions without importing it, which takes longer than a fit.
 
     `penalty` is a ridge weight on standardised terms, or "auto" to choose it by evidence.
@@ -71,7 +71,7 @@ class Estimator(Answers):
 
     def with_purchase_share(self, share: float, data: ChoiceData) -> Self:
         """A copy with an outside option, set so that this share of `data`'s requests would buy."""
-        return self.around(assumed.with_purchase_share(self.model_, share, data))
+        return self.around(calibration.with_purchase_share(self.model_, share, data))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

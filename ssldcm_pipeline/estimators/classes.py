@@ -12,7 +12,7 @@ from ssldcm_pipeline.logit.inference import classical_covariance
 from ssldcm_pipeline.logit.newton import ROUGH, Ridge, Solution, newton, newton_by_evidence
 from ssldcm_pipeline.models.mixture import Component
 from ssldcm_pipeline.models.model import Model
-from ssldcm_pipeline.models.tastes import customers_of
+from ssldcm_pipeline.models.random_coefficients import customers_of
 
 
 class Panel:

@@ -14,7 +14,7 @@ from ssldcm_pipeline.estimators.nesting import with_lambdas
 from ssldcm_pipeline.models.designs import encoder_for
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.nests import Nests
-from ssldcm_pipeline.models.tastes import Tastes
+from ssldcm_pipeline.models.random_coefficients import RandomCoefficients
 
 Instruments: TypeAlias = Mapping[str, Sequence[str]]
 WEAK = 10.0
@@ -40,7 +40,7 @@ def two_stages(estimator: Any, data: ChoiceData, bookings: Any) -> Model:
         # A term that is in both stages is simply traded against the residual.
         names, slope = control.first_stage.names, np.zeros((len(covariance), len(control.coef)))
         for term, name in enumerate(names):
-            if name in encoder.names and not isinstance(model.structure, Tastes):
+            if name in encoder.names and not isinstance(model.structure, RandomCoefficients):
                 slope[encoder.names.index(name), term] = model.coef[control.name]
             elif control.first_stage.products[term] or encoder.outside:
                 step = 0.2 * np.sqrt(uncertainty[term, term]) + 1e-12
@@ -72,7 +72,7 @@ def _first_stage(
     """The control, the covariance of its coefficients, and the instruments' F."""
     from statsmodels.regression.linear_model import OLS
 
-    stretch, rows = data.table.stretch(0, len(data)), data.table.rows
+    chunk, rows = data.table.chunk(0, len(data)), data.table.rows
     require(encoder.terms_with(column), f'"{column}" has instruments, but is not in the formula.')
     for name in listed[column]:
         require(
@@ -82,7 +82,7 @@ def _first_stage(
         )
     own = Encoder.learn(
         [(f"`{rows.find(name, True)}`",) for name in listed[column]],
-        lambda: [stretch],
+        lambda: [chunk],
         outside=True,
     )
     moved = {term for name in listed for term in encoder.terms_with(name)}
@@ -92,7 +92,7 @@ def _first_stage(
     both = Encoder(
         own.names + others.names, own.products + others.products, own.levels + others.levels
     )
-    x, y, count = both.matrix(stretch).T, stretch.numbers(f"`{column}`"), len(own.names)
+    x, y, count = both.matrix(chunk).T, chunk.numbers(f"`{column}`"), len(own.names)
     # A price is set once for all the searches that show it, so those rows are one observation.
     shown = pd.DataFrame(x[:, 1:count])
     shown = shown if len(shown.drop_duplicates()) >= 50 else shown.assign(price=y)

@@ -18,7 +18,7 @@ from ssldcm_pipeline.logit.families.mixed import SIGNS
 from ssldcm_pipeline.logit.inference import classical_covariance, sandwich_covariance
 from ssldcm_pipeline.logit.newton import Ridge, Solution, newton, newton_by_evidence
 from ssldcm_pipeline.models.model import Model
-from ssldcm_pipeline.models.tastes import Tastes
+from ssldcm_pipeline.models.random_coefficients import RandomCoefficients
 
 FIRST_DRAWS = 64
 """Newton's first and longest steps are taken with these."""
@@ -51,7 +51,9 @@ class MixedLogit(Logit):
         one_of("sampler", self.sampler, SAMPLERS)
         one_of("covariance", self.covariance, ("classical", "robust"))
         require(self.solver == "newton", 'MixedLogit needs solver="newton".')
-        tastes = replace(Tastes.of(self.random, training.encoder), correlated=bool(self.correlated))
+        tastes = replace(
+            RandomCoefficients.of(self.random, training.encoder), correlated=bool(self.correlated)
+        )
         tastes = replace(
             tastes, draws=int(self.draws), sampler=self.sampler, seed=training.settings.seed
         )
@@ -91,7 +93,9 @@ class MixedLogit(Logit):
         model = _described(model.with_covariance(covariance, kind), tastes)
         return against_mnl(model, training.baseline.at.value) if mle else model
 
-    def _maximise(self, training: Training, tastes: Tastes, likelihood: Likelihood) -> Solution:
+    def _maximise(
+        self, training: Training, tastes: RandomCoefficients, likelihood: Likelihood
+    ) -> Solution:
         ridge, start = _beginning(training, tastes)
         solve = newton_by_evidence if self.penalty == "auto" else newton
         if tastes.draws > 2 * FIRST_DRAWS:
@@ -102,7 +106,7 @@ class MixedLogit(Logit):
         return solution
 
 
-def _beginning(training: Training, tastes: Tastes) -> tuple[Ridge, np.ndarray]:
+def _beginning(training: Training, tastes: RandomCoefficients) -> tuple[Ridge, np.ndarray]:
     """The ridge, and a start near the MNL. A lognormal's parameters have no units, and no ridge."""
     mnl, random = training.baseline, list(tastes.family(training.encoder).random)
     start, scale = mnl.coef.copy(), training.scale.copy()
@@ -131,7 +135,7 @@ def _beginning(training: Training, tastes: Tastes) -> tuple[Ridge, np.ndarray]:
     return ridge, np.r_[start, 0.5 * (rows == columns) / own]
 
 
-def _upright(at: np.ndarray, tastes: Tastes) -> np.ndarray:
+def _upright(at: np.ndarray, tastes: RandomCoefficients) -> np.ndarray:
     """With positive spreads. Draws are not quite symmetric, so each sign has an optimum of its
     own."""
     terms, columns = len(at) - len(tastes.entries), np.array(tastes.entries)[:, 1]
@@ -145,7 +149,7 @@ def _with_draws(likelihood: Likelihood, draws: int) -> Likelihood:
     return Likelihood(replace(likelihood.design, family=family), likelihood.sample)
 
 
-def _described(model: Model, tastes: Tastes) -> Model:
+def _described(model: Model, tastes: RandomCoefficients) -> Model:
     table, terms = model.shape_table(), pd.Index(tastes.terms, name="term")
     correlation, (rows, columns) = np.eye(len(terms)), np.array(tastes.entries).T
     correlation[rows, columns] = correlation[columns, rows] = np.where(

@@ -17,7 +17,7 @@ from ssldcm_pipeline.logit import parallel
 from ssldcm_pipeline.logit.design import Design, Evaluation, Likelihood, Sample
 from ssldcm_pipeline.logit.family import Block, ClosedFamily, WithOffset
 from ssldcm_pipeline.logit.kernels import Floats, Ints, kernel
-from ssldcm_pipeline.logit.lanes import prefetch
+from ssldcm_pipeline.logit.simd import prefetch
 
 NO_CELL = -1
 LONGEST_STEP = 1.5
@@ -50,12 +50,12 @@ class _Part:
     link_rows: Ints
     link_weight: Floats
 
-    def spread(self, per_request: Floats) -> Floats:
+    def repeat(self, per_request: Floats) -> Floats:
         return np.repeat(per_request, np.diff(self.offsets), axis=0)
 
 
 @dataclass(frozen=True)
-class Balance(Evaluation):
+class MomentConditions(Evaluation):
     """The equations at `coef`. `information` is the symmetric part of minus their Jacobian."""
 
     coef: Floats
@@ -75,7 +75,7 @@ class Balance(Evaluation):
 
     def after(self, earlier: Evaluation) -> Self:
         """Once steps are short, a secant update of the correction (Dennis, Gay and Welsch's)."""
-        assert isinstance(earlier, Balance)
+        assert isinstance(earlier, MomentConditions)
         step, fall = self.coef - earlier.coef, earlier.gradient - self.gradient
         if step @ self.spread @ step > 0.1 or step @ fall <= 0:
             return self
@@ -88,7 +88,7 @@ class Balance(Evaluation):
 
     def gain_over(self, earlier: Evaluation) -> float:
         """No function is maximised, so the equations are integrated along the step."""
-        assert isinstance(earlier, Balance)
+        assert isinstance(earlier, MomentConditions)
         return float((self.gradient + earlier.gradient) @ (self.coef - earlier.coef)) / 2
 
     def trusted(self, step: Floats) -> float:
@@ -129,7 +129,7 @@ class CellEquations:
         self.multiple = float(searches.multiple.max())
         self.link_rate = float(searches.linked.sum() * self.multiple / counts.sum())
 
-    def __call__(self, coef: Floats) -> Balance:
+    def __call__(self, coef: Floats) -> MomentConditions:
         # A cell's sums lie side by side, since with many cells each visit misses the cache.
         total, linking = np.zeros((len(self.counts), 1 + 2 * len(coef))), self.link_rate > 0
         within, links = np.zeros((len(coef),) * 2), []
@@ -152,7 +152,7 @@ class CellEquations:
             )
         labels = self.labels(coef)
         jacobian = jacobian + labels.information
-        return Balance(
+        return MomentConditions(
             0.0,
             scores.sum(axis=0) + labels.gradient,
             (jacobian + jacobian.T) / 2,
@@ -243,14 +243,14 @@ def _sums(
 ) -> tuple[Floats, Floats, Floats]:
     """By cell: μ, μ Z and the gradient of μ. Then the links' instruments, and Σ p x g'."""
     probability, slopes, origin = _slopes(part, family, coef, complete)
-    demand = probability * part.spread(part.weight * part.multiple)
+    demand = probability * part.repeat(part.weight * part.multiple)
     sums = _by_cell(demand, slopes, origin, part.offsets, part.cell, len(part.ids))
     linked = (
         slopes[part.link_rows] - origin[np.searchsorted(part.offsets, part.link_rows, "right") - 1]
     )
     if not linking:
         return sums, linked, np.zeros((len(coef),) * 2)
-    weight = probability * part.spread(part.weight) * (part.cell != NO_CELL)
+    weight = probability * part.repeat(part.weight) * (part.cell != NO_CELL)
     pulled = _rooted(weight, slopes, part.offsets)
     return sums, linked, slopes.T @ slopes - origin.T @ pulled
 
@@ -306,16 +306,16 @@ def _noise(
     counted = part.cell != NO_CELL
     cell, cells = part.cell[counted], len(expected)
     by_cell = -np.bincount(
-        cell, (part.spread(weight * once) * probability * shared)[counted], cells
+        cell, (part.repeat(weight * once) * probability * shared)[counted], cells
     )
     bias, inflation = np.zeros_like(instruments), np.zeros_like(variance)
     if link_rate:  # `slopes` now holds each row's distance from its cell's Z
         across = mean.T * weight @ apart
-        within = slopes.T * (probability * part.spread(weight)) @ slopes
+        within = slopes.T * (probability * part.repeat(weight)) @ slopes
         variance += link_rate * (within - across - across.T - link_rate * apart.T * weight @ apart)
     if multiple.max() > 1:
         sampling = (
-            part.spread(weight * np.maximum(multiple**2 - multiple, 0)) * probability * shared
+            part.repeat(weight * np.maximum(multiple**2 - multiple, 0)) * probability * shared
         )
         sampling[counted] /= np.maximum(expected, 1e-150)[cell]
         inflation = slopes.T * sampling @ slopes

@@ -5,7 +5,7 @@ kernels release the GIL and add up in a fixed order, so threads never change a r
 unsigned because Numba's check for negative ones stops loops from being vectorised.
 Whatever a step writes rows to must come from `aligned`, or have `WIDTH` places to spare.
 
-Numba's cache watches only a kernel's own file: after editing this one or lanes.py, delete
+Numba's cache watches only a kernel's own file: after editing this one or simd.py, delete
 `__pycache__`.
 """
 
@@ -18,7 +18,7 @@ from numba import njit, uint64
 from numba.core import event
 from numpy.typing import NDArray
 
-from ssldcm_pipeline.logit.lanes import (
+from ssldcm_pipeline.logit.simd import (
     WIDTH,
     compact,
     exp,

@@ -21,7 +21,7 @@ def encoder_for(data: ChoiceData, formula: str) -> Encoder:
     encoder = table.keep(
         "encoder",
         formula,
-        lambda: Encoder.learn(terms, table.stretches, outside=table.outside),
+        lambda: Encoder.learn(terms, table.chunks, outside=table.outside),
         most=4,
     )
     if not encoder.names:
@@ -37,13 +37,13 @@ def design_for(data: ChoiceData, encoder: Encoder, extra: Encoder | None = None)
     table = table_of(data)
 
     def matrix(first: int, last: int) -> np.ndarray:
-        terms = encoder.matrix(stretch := table.stretch(first, last))
-        table.ranges.append(stretch.ranges)
+        terms = encoder.matrix(chunk := table.chunk(first, last))
+        table.ranges.append(chunk.ranges)
         if encoder.offsets:
-            terms = np.vstack([encoder.offset(stretch), terms])
+            terms = np.vstack([encoder.offset(chunk), terms])
         if extra is None:
             return terms
-        return np.vstack([terms, extra.matrix(table.stretch(first, last, plain_gaps=True))])
+        return np.vstack([terms, extra.matrix(table.chunk(first, last, plain_gaps=True))])
 
     n_terms = len(encoder.names) + (len(extra.names) if extra else 0)
     kind = "design" if extra is None else "extended design"

@@ -18,7 +18,7 @@ from ssldcm_pipeline.errors import InputError, check_format
 from ssldcm_pipeline.models.mixture import Component
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.nests import Nests
-from ssldcm_pipeline.models.tastes import Tastes
+from ssldcm_pipeline.models.random_coefficients import RandomCoefficients
 from ssldcm_pipeline.storage.writing import read_json, write_json
 
 FORMAT_VERSION = 2
@@ -112,8 +112,8 @@ def _encode(value: Any) -> Any:
     match value:
         case Model():
             return {"model": _to_json(value)}
-        case Nests() | Tastes():
-            return {type(value).__name__.lower(): vars(value)}
+        case Nests() | RandomCoefficients():
+            return {"nests" if isinstance(value, Nests) else "tastes": vars(value)}
         case Component():
             return {"component": _encode(vars(value))}
         case Encoder():
@@ -140,7 +140,7 @@ def _decode(value: Any, source: str) -> Any:
         case {"nests": stored}:
             return Nests(**stored)
         case {"tastes": stored}:
-            return Tastes(**stored)
+            return RandomCoefficients(**stored)
         case {"component": stored}:
             return Component(**_decode(stored, source))
         case {"encoder": stored}:

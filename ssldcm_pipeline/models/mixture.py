@@ -11,9 +11,9 @@ from ssldcm_pipeline.choices.features import feature_values
 from ssldcm_pipeline.logit.design import Design
 from ssldcm_pipeline.models.designs import design_for
 from ssldcm_pipeline.models.nests import Nests
-from ssldcm_pipeline.models.tastes import Tastes
+from ssldcm_pipeline.models.random_coefficients import RandomCoefficients
 
-Structure = Nests | Tastes
+Structure = Nests | RandomCoefficients
 
 
 class Gate(NamedTuple):
@@ -51,7 +51,7 @@ class Component:
 
     def classes(self, encoder: Encoder, draws: int | None = None) -> "Component":
         """With random tastes as classes of their own."""
-        if not isinstance(self.structure, Tastes):
+        if not isinstance(self.structure, RandomCoefficients):
             return self
         return Component(self.structure.population(encoder, self.coefs[0], draws), self.weight)
 

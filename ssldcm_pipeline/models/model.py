@@ -16,7 +16,7 @@ from ssldcm_pipeline.logit.design import Design, Likelihood
 from ssldcm_pipeline.logit.family import PARTIAL
 from ssldcm_pipeline.models.designs import sample_of, table_of
 from ssldcm_pipeline.models.mixture import Component, Structure
-from ssldcm_pipeline.models.tastes import Tastes, customers_of
+from ssldcm_pipeline.models.random_coefficients import RandomCoefficients, customers_of
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -131,9 +131,9 @@ class Model:
         ).T / (2 * steps)
         return np.asarray(function(at)), slopes @ covariance @ slopes.T
 
-    def mean_tastes(self) -> tuple[np.ndarray, np.ndarray]:
+    def mean_coef(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean coefficients over customers, and their covariance."""
-        if isinstance(self.structure, Tastes):
+        if isinstance(self.structure, RandomCoefficients):
             return self.delta(partial(self.structure.means, self.encoder))
         return self.coef.to_numpy(), self.covariance.to_numpy()
 
@@ -242,7 +242,7 @@ class Model:
         table_of(data)
         if not len(labeled := data.subset(data.labeled)):
             raise InputError("A score needs labeled requests, and this data has none.")
-        if isinstance(self.structure, Tastes):  # with the draws of the fit
+        if isinstance(self.structure, RandomCoefficients):  # with the draws of the fit
             likelihood = self.structure.likelihood(labeled, self.encoder)[0]
             return float(
                 likelihood.values(self.parameters) @ likelihood.sample.weight / labeled.weight.sum()

@@ -242,7 +242,7 @@ def _levels(table: Table, expression: str) -> tuple[np.ndarray, list[str]]:
     """Each row's place among an expression's values, and those values."""
 
     def build() -> tuple[np.ndarray, list[str]]:
-        parts: list[Categories] = [stretch.categories(expression) for stretch in table.stretches()]
+        parts: list[Categories] = [chunk.categories(expression) for chunk in table.chunks()]
         levels = list({level_key(text): text for part in parts for text in part.labels}.values())
         return np.concatenate([part.positions(levels).astype(np.int32) for part in parts]), levels
 

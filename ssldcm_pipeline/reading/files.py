@@ -14,10 +14,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ssldcm_pipeline.errors import InputError, require
-from ssldcm_pipeline.reading import grid, json_lines, typed, unpacking
-from ssldcm_pipeline.reading.columns import HARD_SPACE, POINT_ZERO, ROUNDED, TYPES, Survey, settle
+from ssldcm_pipeline.reading import json_lines, raw_rows, typed, unpacking
 from ssldcm_pipeline.reading.names import LINE, find_column, header_key, require_column
 from ssldcm_pipeline.reading.options import Column, Converted, ReadOptions
+from ssldcm_pipeline.reading.profile import HARD_SPACE, POINT_ZERO, ROUNDED, TYPES, Profile, settle
 from ssldcm_pipeline.reading.rows import FILE
 from ssldcm_pipeline.reading.sources import partition_of
 from ssldcm_pipeline.storage import database
@@ -42,8 +42,8 @@ class Opened:
     """Parquet with the cells, if they are in that form already."""
     records: Path | None = None
     """For JSON: Parquet with each line's object."""
-    rows: Callable[[], Iterator[grid.Row]] | None = None
-    header: grid.Header = field(default_factory=lambda: grid.Header(0, []))
+    rows: Callable[[], Iterator[raw_rows.Row]] | None = None
+    header: raw_rows.Header = field(default_factory=lambda: raw_rows.Header(0, []))
     text: unpacking.Text | None = None
     delimiter: str | None = None
     constants: dict[str, str] = field(default_factory=dict)
@@ -68,18 +68,18 @@ def opening(
             with _whole_parquet(name):
                 file.names = pq.read_schema(file.cells).names
         elif head.startswith(b"PK\x03\x04"):
-            file.rows = lambda: grid.sheet_rows(plain, name, options.sheet, wanted)
+            file.rows = lambda: raw_rows.sheet_rows(plain, name, options.sheet, wanted)
         else:
             text = unpacking.as_utf8(plain, name, options.encoding, file.scratch, file.notes)
             if json_lines.is_json(text):
                 file.records = file.scratch / "records.parquet"
                 json_lines.write_records(text, name, file.records)
             else:
-                delimiter = options.delimiter or grid.find_delimiter(text, name, wanted)
+                delimiter = options.delimiter or raw_rows.find_delimiter(text, name, wanted)
                 file.text, file.delimiter = text, delimiter
-                file.rows = lambda: grid.text_rows(text, name, delimiter)
+                file.rows = lambda: raw_rows.text_rows(text, name, delimiter)
         if file.rows:
-            file.header = grid.find_header(file.rows(), name, wanted, options.header_line)
+            file.header = raw_rows.find_header(file.rows(), name, wanted, options.header_line)
             file.names = file.header.names
             if file.header.line > 1:
                 file.notes.append(f"{name}: the header was found on line {file.header.line}.")
@@ -91,7 +91,7 @@ def opening(
         file.names = [*file.names, *file.constants]
         if file.text or not file.rows:
             file.notes += options.unused(name, "sheet")
-        grid.check_names(name, file.names)
+        raw_rows.check_names(name, file.names)
         yield file
 
 
@@ -146,9 +146,10 @@ def convert_opened(
     """As `convert`. Numbering lines keeps DuckDB's reader to one thread, so a caller that reads
     the result through `completed` does better to have it `bare` of lines and absent columns."""
 
-    def surveys() -> list[Survey]:
+    def surveys() -> list[Profile]:
         return [
-            Survey(column, source, file.options) for column, source in _match(file, columns, others)
+            Profile(column, source, file.options)
+            for column, source in _match(file, columns, others)
         ]
 
     present = {survey.column.name for survey in surveys()}
@@ -156,9 +157,9 @@ def convert_opened(
     if (
         file.text
         and file.delimiter
-        and not grid.ends_in_footer(file.text, file.delimiter, file.header)
+        and not raw_rows.ends_in_footer(file.text, file.delimiter, file.header)
     ):
-        grid.check_last_line(file.text, file.name, file.delimiter, file.header, file.notes)
+        raw_rows.check_last_line(file.text, file.name, file.delimiter, file.header, file.notes)
         if done := _convert_clean(file, surveys(), [] if bare else absent, target, not bare):
             return done
     cells = _cells(file)
@@ -213,7 +214,7 @@ def _match(file: Opened, columns: Sequence[Column], others: bool) -> list[tuple[
             source = require_column(column.source or column.name, file.names, file.name)
             alike = [n for n in file.names if header_key(n) == header_key(source)]
             if len(alike) > 1 and source != (column.source or column.name):
-                grid.check_names(file.name, [column.name] * 2)
+                raw_rows.check_names(file.name, [column.name] * 2)
             matched.setdefault(column.name, (column, source))
     taken = {source for _, source in matched.values()} | {LINE}
     rest = [(Column(name), name) for name in file.names if others and name not in taken]
@@ -230,7 +231,7 @@ def _cells(file: Opened) -> Path:
             [(LINE, pa.int64()), *((name, pa.string()) for name in file.header.names)]
         )
         with pq.ParquetWriter(target, schema) as writer:
-            for batch in grid.batches(
+            for batch in raw_rows.batches(
                 file.rows(), file.name, file.header, file.notes, not file.text
             ):
                 writer.write_table(batch)
@@ -246,7 +247,7 @@ def _whole_parquet(name: str) -> Iterator[None]:
 
 
 def _batches(
-    file: Opened, cells: Path, surveys: Sequence[Survey]
+    file: Opened, cells: Path, surveys: Sequence[Profile]
 ) -> Iterator[tuple[np.ndarray, pa.RecordBatch]]:
     """In a Parquet file, a row's "line" is its number from 1."""
     wanted, done = (
@@ -257,7 +258,7 @@ def _batches(
         ),
         0,
     )
-    size = max(4 * grid.BATCH_CELLS // max(len(wanted), 16), 1)
+    size = max(4 * raw_rows.BATCH_CELLS // max(len(wanted), 16), 1)
     # Pre-buffering would keep all of the file in memory.
     with _whole_parquet(file.name), pq.ParquetFile(cells, pre_buffer=False) as source:
         for batch in source.iter_batches(size, columns=wanted if file.cells else [LINE, *wanted]):
@@ -268,7 +269,7 @@ def _batches(
 
 
 def _convert_clean(
-    file: Opened, surveys: list[Survey], absent: Sequence[Column], target: Path, numbered: bool
+    file: Opened, surveys: list[Profile], absent: Sequence[Column], target: Path, numbered: bool
 ) -> Converted | None:
     """The fast path: one typed pass of DuckDB. On any doubt, None leaves it to the careful one."""
     assert file.text and file.rows and file.delimiter
@@ -279,7 +280,7 @@ def _convert_clean(
         return None
     try:
         head = islice(file.rows(), file.header.line + SAMPLE_ROWS)
-        for batch in grid.batches(head, file.name, file.header, []):
+        for batch in raw_rows.batches(head, file.name, file.header, []):
             for survey in surveys:
                 survey.add(batch[survey.source].combine_chunks(), batch[LINE].to_numpy())
         notes, problems = settle(surveys, file.name, file.options, file.delimiter)

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.reading.grid import check_names
 from ssldcm_pipeline.reading.names import LINE
+from ssldcm_pipeline.reading.raw_rows import check_names
 from ssldcm_pipeline.reading.unpacking import MAX_LINE, Text, first_bytes
 from ssldcm_pipeline.storage import database
 

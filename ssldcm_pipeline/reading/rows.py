@@ -1,4 +1,4 @@
-"""The rows of a table in a chosen order, read a stretch at a time from memory or from Parquet."""
+"""The rows of a table in a chosen order, read a chunk at a time from memory or from Parquet."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -55,7 +55,7 @@ class Rows:
             raise InputError(self.problems[column])
         return column
 
-    def place(self, row: int) -> str:
+    def locate(self, row: int) -> str:
         """Where a user finds this row."""
         if LINE not in self.columns:
             return f"row {self.read(self.columns[0], row, row + 1).index[0]}"

@@ -85,7 +85,7 @@ def write(run: Run, folder: Path) -> Info:
 def _worth(model: Model, data: ChoiceData, price: str, words: Mapping[str, str]) -> pd.DataFrame:
     """Of the terms that tell offers apart."""
     encoder, table = model.encoder, willingness_to_pay(model, price, None, data, 0.95)
-    values = encoder.matrix(whole := data.table.stretch(0, len(data)))
+    values = encoder.matrix(whole := data.table.chunk(0, len(data)))
     varying = [
         name
         for name, own in zip(encoder.names, values, strict=True)
@@ -109,18 +109,18 @@ def _groups(model: Model, data: ChoiceData, market: Market) -> tuple[str, pd.Cat
     kinds = {
         n: len(own.labels)
         for n, own in values.items()
-        if own.codes.min() >= 0 and not is_constant(f"`{n}`", data.table.stretches)
+        if own.codes.min() >= 0 and not is_constant(f"`{n}`", data.table.chunks)
     }
     if few := [name for name, count in kinds.items() if count <= MOST_GROUPS]:
         by = max(few, key=kinds.__getitem__)
         return by, groups_of(data, by)
-    cheapest = market.today == market.spread(np.minimum.reduceat(market.today, data.offsets[:-1]))
+    cheapest = market.today == market.repeat(np.minimum.reduceat(market.today, data.offsets[:-1]))
     return market.column, pd.Categorical.from_codes(1 - cheapest, ["the lowest", "higher"])
 
 
 def _diversion(market: Market, groups: pd.Categorical) -> pd.DataFrame:
     """When one group is 10% dearer: the share of its bookings lost, and where those go."""
-    weight, rows = market.spread(market.weight), []
+    weight, rows = market.repeat(market.weight), []
     before = np.bincount(groups.codes, weight * market.demand(market.today), len(groups.categories))
     for code, name in enumerate(groups.categories):
         dearer = market.today * (1 + 0.1 * (groups.codes == code))

@@ -10,7 +10,7 @@ from ssldcm_pipeline.choices.data import ChoiceData, whole
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.loading import group_converted
 from ssldcm_pipeline.decisions.advice import Advice
-from ssldcm_pipeline.decisions.assumed import with_purchase_share
+from ssldcm_pipeline.decisions.calibration import with_purchase_share
 from ssldcm_pipeline.decisions.market import Market
 from ssldcm_pipeline.decisions.prices import best_prices
 from ssldcm_pipeline.errors import InputError, require

@@ -56,7 +56,7 @@ class Step:
 
 class Run:
     def __init__(self, inputs: Inputs, steps: Iterable[Step]) -> None:
-        self.ahead: dict[tuple[str, ...], Future[Any]] = {}
+        self.pending: dict[tuple[str, ...], Future[Any]] = {}
         """Results that other processes are making, and that are better waited for."""
         self.prepared: dict[str, Any] = {}
         """Partitions that were worked out along with another, and are not stored yet."""
@@ -70,7 +70,7 @@ class Run:
     def get(self, name: str, *part: str) -> Entry:
         step = self._allowed(name)
         part = _shared(step, part)
-        if coming := self.ahead.get((name, *part)):
+        if coming := self.pending.get((name, *part)):
             wait([coming])
 
         def build(folder: Path) -> Info:

@@ -13,7 +13,7 @@ from ssldcm_pipeline.logit.design import Likelihood
 from ssldcm_pipeline.logit.families import draws
 from ssldcm_pipeline.models.designs import design_for, encoder_for, sample_of
 from ssldcm_pipeline.models.nests import Nests
-from ssldcm_pipeline.models.tastes import Tastes
+from ssldcm_pipeline.models.random_coefficients import RandomCoefficients
 
 TABLE = offers(40).assign(
     a=lambda t: t["offer"] % 2, b=lambda t: t["offer"] // 2, person=lambda t: t["search"] % 7,
@@ -95,7 +95,7 @@ def test_lambdas_of_one_are_the_mnl_and_tiny_ones_stay_finite(given):
 
 def mixed(distributions, table=TABLE, correlated=False, count=32, **roles):
     data = choices(table, **roles)
-    tastes = Tastes(("price", "quality"), distributions, correlated, count, "halton")
+    tastes = RandomCoefficients(("price", "quality"), distributions, correlated, count, "halton")
     likelihood = tastes.likelihood(data.subset(data.labeled), encoder_for(data, FORMULA))[0]
     return data, likelihood, np.r_[BETA, np.linspace(0.8, 0.3, len(tastes.names))]
 

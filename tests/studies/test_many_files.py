@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from helpers import finish, offers, own_study, start, table_of
 
-from ssldcm_pipeline.studies import ahead
+from ssldcm_pipeline.studies import worker_pool
 from ssldcm_pipeline.studies.ingest import batching, staging
 
 
@@ -45,12 +45,12 @@ def test_a_new_file_opens_only_its_own_bundle(tmp_path):
 
 def test_worker_processes_change_no_byte(tmp_path, monkeypatch):
     monkeypatch.setenv("SSLDCM_THREADS", "2")
-    monkeypatch.setattr(ahead, "WORTH_IT", 2)
+    monkeypatch.setattr(worker_pool, "WORTH_IT", 2)
     offers(150).to_csv(tmp_path / "offers.csv", index=False)
     study = own_study(tmp_path / "offers.csv", label_percents=[20, 60])
-    with ahead.working_ahead([run := start(study, tmp_path / "shared")]):
-        assert ("choices/em", "60") in run.ahead
-        run.ahead["choices/em", "60"].result()
+    with worker_pool.background_workers([run := start(study, tmp_path / "shared")]):
+        assert ("choices/em", "60") in run.pending
+        run.pending["choices/em", "60"].result()
         assert run.find("choices/em", "60")
         shared = finish(run)
     alone = finish(start(study, tmp_path / "alone"))

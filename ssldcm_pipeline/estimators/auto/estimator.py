@@ -122,7 +122,7 @@ class Auto(WithBookings):
                 training.note(note)
         model = trial.blend().with_details(base=base, n_bookings=0.0)
         lead = trial.fits[next(iter(trial.weights)) if len(trial.weights) == 1 else base]
-        rough = lead.parameter_covariance if model.structure else lead.mean_tastes()[1]
+        rough = lead.parameter_covariance if model.structure else lead.mean_coef()[1]
         model = replace(
             model, rough_covariance=lead.rough_covariance if np.isnan(rough).any() else rough
         )

@@ -119,7 +119,7 @@ class Trial:
             lead.encoder,
             lead.parameters
             if alone
-            else np.sum([w * fit.mean_tastes()[0] for fit, w in chosen], axis=0),
+            else np.sum([w * fit.mean_coef()[0] for fit, w in chosen], axis=0),
             structure=lead.structure if alone else None,
             mixture=[
                 replace(c, weight=w * c.weight)

@@ -11,7 +11,7 @@ from ssldcm_pipeline.estimators.bookings.matching import described
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand
 from ssldcm_pipeline.estimators.bookings.totals import agreement, few_bookings
 from ssldcm_pipeline.estimators.training import Training
-from ssldcm_pipeline.logit.cells import Balance, CellEquations, Noise, Searches
+from ssldcm_pipeline.logit.cells import CellEquations, MomentConditions, Noise, Searches
 from ssldcm_pipeline.logit.design import Likelihood, Objective
 from ssldcm_pipeline.logit.inference import generalised_inverse
 from ssldcm_pipeline.logit.newton import ROUGH, Solution, newton
@@ -59,7 +59,7 @@ def fit(training: Training, demand: Demand, cluster: str | None, like: Model | N
     if not data.outside and (searches.multiple == 1).all():
         solution, noise = _sharpened(equations, solution, noise)
     at = solution.at
-    assert isinstance(at, Balance)
+    assert isinstance(at, MomentConditions)
     dispersion = _dispersion(training, counts, at, noise, cluster)
     _check_gaps(training, demand, counts, at)
     remarks = [described(demand.matches.account), f"The counts' dispersion is {dispersion:.2f}."]
@@ -76,7 +76,7 @@ def fit(training: Training, demand: Demand, cluster: str | None, like: Model | N
 
 
 def _noise(equations: CellEquations, solution: Solution) -> Noise:
-    assert isinstance(solution.at, Balance)
+    assert isinstance(solution.at, MomentConditions)
     return equations.noise(solution.coef, solution.at.expected, solution.at.instruments)
 
 
@@ -100,17 +100,17 @@ def _sharpened(
 
 
 def _sandwich(solution: Solution, meat: np.ndarray) -> np.ndarray:
-    assert isinstance(solution.at, Balance)
+    assert isinstance(solution.at, MomentConditions)
     ridge, prior = solution.ridge, np.diag(solution.ridge.weights)
     bread = ridge.basis @ np.linalg.pinv(ridge.curvature(solution.at.jacobian) + prior)
     return bread @ (ridge.curvature(meat) + prior) @ bread.T
 
 
-def _starting_with(first: Balance, equations: CellEquations) -> Objective:
+def _starting_with(first: MomentConditions, equations: CellEquations) -> Objective:
     return lambda coef: first if np.array_equal(coef, first.coef) else equations(coef)
 
 
-def _identified(training: Training, at: Balance) -> list[str]:
+def _identified(training: Training, at: MomentConditions) -> list[str]:
     """Name the terms that the cells and labels leave open, and return the rest."""
     standardised = training.ridge(0).curvature
     size = np.sqrt(np.maximum(np.diag(standardised(at.spread)), 1e-300))
@@ -153,7 +153,7 @@ def _searches_per_cell(
 
 
 def _dispersion(
-    training: Training, counts: np.ndarray, at: Balance, noise: Noise, cluster: str | None
+    training: Training, counts: np.ndarray, at: MomentConditions, noise: Noise, cluster: str | None
 ) -> float:
     """How much more the counts vary than the model says.
 
@@ -173,7 +173,9 @@ def _dispersion(
     return dispersion
 
 
-def _check_gaps(training: Training, demand: Demand, counts: np.ndarray, at: Balance) -> None:
+def _check_gaps(
+    training: Training, demand: Demand, counts: np.ndarray, at: MomentConditions
+) -> None:
     """Days or markets that the log has and the table lacks would pass for days when nobody buys."""
     for key in demand.matches.keys:
         value = demand.matches.per_cell(key.offers)
@@ -195,7 +197,7 @@ def _check_gaps(training: Training, demand: Demand, counts: np.ndarray, at: Bala
             )
 
 
-def _agreement(training: Training, solution: Solution, at: Balance) -> dict[str, float]:
+def _agreement(training: Training, solution: Solution, at: MomentConditions) -> dict[str, float]:
     """A score test of whether the known outcomes pull away from the joint fit."""
     own = at.labels.information
     shared = own @ generalised_inverse(at.information)[0]
@@ -208,7 +210,7 @@ def _covariance(
     training: Training, demand: Demand, solution: Solution, noise: Noise, cluster: str | None
 ) -> tuple[np.ndarray, str]:
     at, ridge = solution.at, solution.ridge
-    assert isinstance(at, Balance)
+    assert isinstance(at, MomentConditions)
     meat, kind = (
         noise.variance + at.labels.information,
         "posterior" if ridge.weight else "classical",
@@ -218,7 +220,9 @@ def _covariance(
     return _sandwich(solution, meat), kind
 
 
-def _clustered(training: Training, demand: Demand, at: Balance, cluster: str) -> np.ndarray:
+def _clustered(
+    training: Training, demand: Demand, at: MomentConditions, cluster: str
+) -> np.ndarray:
     data, matches = training.data, demand.matches
     by_row = np.zeros(len(matches.cell), int)
     by_row[rows := data.table_rows()] = pd.factorize(data.column(cluster), use_na_sentinel=False)[0]

@@ -59,8 +59,8 @@ class Key:
 def _coded(table: Table, name: str) -> tuple[np.ndarray, pd.Series]:
     """Each row's place among the column's different values, a block at a time."""
     column, codes, values, seen = table.rows.find(name, as_text=True), [], [], 0
-    for stretch in table.stretches():
-        cells = table.rows.read(column, int(stretch.offsets[0]), int(stretch.offsets[-1]))
+    for chunk in table.chunks():
+        cells = table.rows.read(column, int(chunk.offsets[0]), int(chunk.offsets[-1]))
         own, distinct = pd.factorize(cells, use_na_sentinel=False)
         codes.append((own + seen).astype(np.int32))
         values.append(pd.Series(np.asarray(distinct) if cells.dtype == "category" else distinct))

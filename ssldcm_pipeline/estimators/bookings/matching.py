@@ -183,4 +183,4 @@ def _example(bookings: Bookings, keys: list[Key], row: int) -> str:
     table = bookings.rows
     values = (table.table[table.find(key.name, as_text=True)].iloc[row] for key in keys)
     shown = ", ".join(label(value).removesuffix(" 00:00:00")[:40] for value in values)
-    return f"{table.place(row)}: {shown}"
+    return f"{table.locate(row)}: {shown}"

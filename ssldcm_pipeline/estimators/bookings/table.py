@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ssldcm_pipeline.choices.chunk import Chunk
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder, is_constant
 from ssldcm_pipeline.choices.grammar import parse
 from ssldcm_pipeline.choices.labels import LabelReader, Roles
 from ssldcm_pipeline.choices.loading import Source, load_rows
-from ssldcm_pipeline.choices.stretch import Stretch
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.names import find_column
@@ -51,7 +51,7 @@ class Bookings:
         column = rows.find(count) if count else None
         if column is None and not find_column("count", used):
             column = find_column("count", rows.columns)
-        each = Stretch(rows, np.arange(len(rows.table) + 1))
+        each = Chunk(rows, np.arange(len(rows.table) + 1))
         counts = np.zeros(0)
         if len(rows.table):
             counts = LabelReader(each, rows.table.index, Roles("", weight=column)).weights()
@@ -88,7 +88,7 @@ class Bookings:
                 if self._knows(part[0]) and _describes_request(data, part[0]):
                     products.append((part,))
         extra = Encoder(tuple(map(str, products)), tuple(products), encoder.levels)
-        each = Stretch(self.rows, np.arange(len(self.counts) + 1), plain_gaps=True)
+        each = Chunk(self.rows, np.arange(len(self.counts) + 1), plain_gaps=True)
         values = np.vstack([encoder.select(direct).matrix(each), extra.matrix(each)])
         rows = np.array([*direct, *(len(encoder.names) + np.arange(len(products)))])
         totals = (values * self.counts).sum(axis=1)
@@ -103,4 +103,4 @@ class Bookings:
 
 def _describes_request(data: ChoiceData, expression: str) -> bool:
     table = data.table
-    return table.keep("constant", expression, lambda: is_constant(expression, table.stretches), 999)
+    return table.keep("constant", expression, lambda: is_constant(expression, table.chunks), 999)

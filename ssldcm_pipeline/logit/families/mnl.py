@@ -37,7 +37,7 @@ from ssldcm_pipeline.logit.kernels import (
     utilities,
     widest,
 )
-from ssldcm_pipeline.logit.lanes import (
+from ssldcm_pipeline.logit.simd import (
     WIDTH,
     compact,
     load,

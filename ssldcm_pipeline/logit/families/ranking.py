@@ -24,7 +24,7 @@ from ssldcm_pipeline.logit.kernels import (
     kernel,
     step,
 )
-from ssldcm_pipeline.logit.lanes import (
+from ssldcm_pipeline.logit.simd import (
     WIDTH,
     compact,
     exp,

@@ -30,7 +30,7 @@ from ssldcm_pipeline.logit.kernels import (
     utilities,
     widest,
 )
-from ssldcm_pipeline.logit.lanes import WIDTH, compact, load, same, store, total
+from ssldcm_pipeline.logit.simd import WIDTH, compact, load, same, store, total
 
 NONE = -1
 """No membership, no parent but the root, or a λ that is fixed at 1."""

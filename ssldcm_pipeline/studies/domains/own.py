@@ -159,12 +159,12 @@ def _stage(study: Study, file: Opened, typed: Path) -> tuple[str, Converted]:
     table = group_converted(rows, Roles(**named), outside=is_implied(study.outside_option))
     table, notes = without_none_rows(table, study.outside_option)
     in_formula = columns_of(study.formula)
-    for stretch in table.stretches():
+    for chunk in table.chunks():
         for expression in factors(study.formula):
-            stretch.values(expression)
+            chunk.values(expression)
         for name in used:
             if not find_column(name, in_formula):
-                stretch.categories(f"`{name}`")
+                chunk.categories(f"`{name}`")
 
     def column(name: str | None, kind: str) -> str:
         return f"{identifier(rows.find(name, as_text=True)) if name else 'NULL'}::{kind}"

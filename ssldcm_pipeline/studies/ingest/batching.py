@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.reading.grid import is_footer
+from ssldcm_pipeline.reading.raw_rows import is_footer
 from ssldcm_pipeline.reading.sources import Source, partition_of
 from ssldcm_pipeline.storage.database import connect, query, write_parquet
 from ssldcm_pipeline.storage.memory import Scratch

@@ -75,10 +75,10 @@ class Ruled:
     def _shortlists(self) -> list[tuple[slice, Shortlists]]:
         table, found = self.data.table, []
         for first, last in table.blocks:
-            stretch = table.stretch(first, last)
-            values = stretch.numbers("fare"), stretch.numbers("mismatch")
+            chunk = table.chunk(first, last)
+            values = chunk.numbers("fare"), chunk.numbers("mismatch")
             found.append(
-                (slice(first, last), Shortlists(*values, stretch.offsets - stretch.offsets[0]))
+                (slice(first, last), Shortlists(*values, chunk.offsets - chunk.offsets[0]))
             )
         return found
 

@@ -97,7 +97,7 @@ def _values(model: Model, population: ChoiceData, real: bool) -> Iterator[tuple[
     # A small sample can lack a category, so the average is over the requests that it can price.
     known = np.ones(len(population), bool)
     for expression, levels in model.encoder.levels:
-        whole = population.table.stretch(0, len(population))
+        whole = population.table.chunk(0, len(population))
         known &= whole.categories(expression).positions(levels)[whole.starts] >= 0
     priced = population if known.all() else population.subset(known).in_memory()
     for term, paid in willingness_to_pay(model, "fare", list(legs), priced, 0.95).iterrows():

@@ -24,7 +24,7 @@ _PRICE = re.compile(r"^(price|fare|cost|co)(_[a-z]{3})?$", re.I)
 
 
 def add_terms(found: Guess, data: ChoiceData, problems: dict[str, str]) -> None:
-    frame, whole = data.to_frame().reset_index(drop=True), data.table.stretch(0, len(data))
+    frame, whole = data.to_frame().reset_index(drop=True), data.table.chunk(0, len(data))
     roles = {part: role for role, name in found.columns.items() for part in np.atleast_1d(name)}
     for name, column in frame.items():
         if roles.get(name, "alternative") != "alternative" or name in (
@@ -67,7 +67,7 @@ def _unusable(name: str, column: pd.Series, data: ChoiceData) -> str | None:
     if column.isna().any():
         return f"empty in {column.isna().sum():,} rows; fill({quoted(name)}, 0) would use it"
     try:
-        values = data.table.stretch(0, len(data)).values(f"`{name}`")
+        values = data.table.chunk(0, len(data)).values(f"`{name}`")
     except InputError as error:
         return str(error)
     if ID.search(name) or (isinstance(values, Categories) and len(values.labels) > MOST_LEVELS):

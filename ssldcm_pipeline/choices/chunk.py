@@ -20,7 +20,7 @@ Value = np.ndarray | Categories | float | str
 
 
 @dataclass
-class Stretch:
+class Chunk:
     """Whole requests of a table, on which factors are evaluated once each."""
 
     rows: Rows
@@ -44,12 +44,12 @@ class Stretch:
     def size(self) -> int:
         return int(self.offsets[-1] - self.offsets[0])
 
-    def spread(self, per_request: np.ndarray) -> np.ndarray:
+    def repeat(self, per_request: np.ndarray) -> np.ndarray:
         return np.repeat(per_request, np.diff(self.offsets), axis=-1)
 
     def varying_rows(self, values: np.ndarray) -> np.ndarray:
         """Flags for the rows that differ from the first of their request."""
-        return values != self.spread(values[self.starts])
+        return values != self.repeat(values[self.starts])
 
     def values(self, expression: str) -> np.ndarray | Categories:
         if expression not in self._known:
@@ -98,15 +98,15 @@ class Stretch:
                 if self.plain_gaps:
                     return plain
                 # From the first row, so that equal values give a gap of exactly 0.
-                relative = plain - self.spread(plain[self.starts])
+                relative = plain - self.repeat(plain[self.starts])
                 means = np.add.reduceat(relative, self.starts) / np.diff(self.offsets)
-                return relative - self.spread(means)
+                return relative - self.repeat(means)
             case "sin" | "cos" as name, [values, ast.Constant() as period]:
                 angles = np.broadcast_to(self._apply(np.positive, values), self.size)
                 each = not self.varying_rows(angles).any()  # as a request feature is
                 angles = angles[self.starts] if each else angles
                 found = FUNCTIONS[name][1](angles, self._apply(np.positive, period))
-                return self.spread(found) if each else found
+                return self.repeat(found) if each else found
         return self._apply(FUNCTIONS[called(node)][1], *node.args)
 
     def _filled(self, node: ast.expr, value: Value) -> Value:
@@ -192,7 +192,7 @@ class Stretch:
             bad = np.flatnonzero(~fine)
             raise InputError(
                 f"{self.rows.source}: {problem} in {len(bad):,} or more rows (first: "
-                f"{self.rows.place(int(self.offsets[0] + bad[0]))}). Correct or remove those "
+                f"{self.rows.locate(int(self.offsets[0] + bad[0]))}). Correct or remove those "
                 "rows, give empty cells a value with fill(), or leave the term out."
             )
 

@@ -24,7 +24,7 @@ KEPT_DRAWS = 2**23
 
 
 @dataclass(frozen=True)
-class Tastes:
+class RandomCoefficients:
     terms: tuple[str, ...]
     distributions: tuple[str, ...]
     correlated: bool = False
@@ -36,7 +36,7 @@ class Tastes:
         vars(self).update(terms=tuple(self.terms), distributions=tuple(self.distributions))
 
     @classmethod
-    def of(cls, random: Mapping[str, str] | None, encoder: Encoder) -> "Tastes":
+    def of(cls, random: Mapping[str, str] | None, encoder: Encoder) -> "RandomCoefficients":
         """A category's name stands for all of its terms."""
         require(
             isinstance(random, Mapping) and random,

@@ -62,7 +62,7 @@ def tasks_of(run: Run) -> list[Task]:
 
 
 @contextmanager
-def working_ahead(runs: Sequence[Run], with_fits: bool = True) -> Iterator[None]:
+def background_workers(runs: Sequence[Run], with_fits: bool = True) -> Iterator[None]:
     rows = {r: sum(s.path.stat().st_size for s in r.inputs.files) // FILE_ROW_BYTES for r in runs}
     tasks = [
         (run, task)
@@ -79,7 +79,7 @@ def working_ahead(runs: Sequence[Run], with_fits: bool = True) -> Iterator[None]
     )
     others = set(multiprocessing.active_children())
     for run, task in tasks:
-        run.ahead[task] = Future()
+        run.pending[task] = Future()
     feeder = threading.Thread(target=_feed, args=(pool, tasks, workers), daemon=True)
     feeder.start()  # the first task waits for the server's imports, and we need not
     try:
@@ -94,7 +94,7 @@ def await_free_core(run: Run) -> None:
     """A study's only file is parsed by all cores, and then written by one. Other work is better
     done in that second part."""
     [name, *others] = run.inputs.by_name
-    if not others and (coming := run.ahead.get(("files", name))):
+    if not others and (coming := run.pending.get(("files", name))):
         draft = run.store.draft(run.key("files", name))
         while not (any(draft.glob("*")) or wait([coming], 0.05).done):
             pass
@@ -122,11 +122,11 @@ def _feed(pool: ProcessPoolExecutor, tasks: list[tuple[Run, Task]], workers: int
                 run, batch = busy.pop(future)
                 for task in batch:
                     left[run, task[0]] -= 1
-                    run.ahead[task].set_result(None)
+                    run.pending[task].set_result(None)
     except Exception:  # a worker was killed, none can be started, or the run is over
         for run, task in tasks:
-            if not run.ahead[task].done():
-                run.ahead[task].set_result(None)
+            if not run.pending[task].done():
+                run.pending[task].set_result(None)
 
 
 def _batch_of(run: Run, task: Task) -> Task:

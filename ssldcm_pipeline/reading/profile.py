@@ -70,7 +70,7 @@ def _native_kind(array: pa.Array) -> Kind | None:
 
 
 @dataclass
-class Survey:
+class Profile:
     """What one column's cells are like. `seen` counts findings, and `first` has an example."""
 
     column: Column
@@ -256,7 +256,7 @@ class Survey:
 
 
 def settle(
-    surveys: Sequence[Survey], name: str, options: ReadOptions, delimiter: str | None
+    surveys: Sequence[Profile], name: str, options: ReadOptions, delimiter: str | None
 ) -> tuple[list[str], dict[str, str]]:
     """Fix each column's kind and style. Returns the notes, and the problems of "auto" columns."""
     notes, problems = list[str](), {}
@@ -297,7 +297,7 @@ def settle(
 
 
 def _settle_style(
-    survey: Survey,
+    survey: Profile,
     where: str,
     options: ReadOptions,
     others: set[str | None],

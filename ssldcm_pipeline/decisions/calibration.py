@@ -10,7 +10,7 @@ from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import require
 from ssldcm_pipeline.models.designs import design_for
 from ssldcm_pipeline.models.model import Model
-from ssldcm_pipeline.models.tastes import Tastes
+from ssldcm_pipeline.models.random_coefficients import RandomCoefficients
 
 
 def with_purchase_share(model: Model, share: float, data: ChoiceData) -> Model:
@@ -42,7 +42,7 @@ def with_purchase_share(model: Model, share: float, data: ChoiceData) -> Model:
     ]
     reach = (
         40
-        + np.abs(encoder.offset(some.table.stretch(0, len(some)))).max()
+        + np.abs(encoder.offset(some.table.chunk(0, len(some)))).max()
         + max(np.abs(at[: len(terms)] @ terms).max() for *_, at in model.classes(some))
     )
     assumed = with_constant(brentq(excess, -reach, reach, xtol=1e-10))
@@ -53,9 +53,9 @@ def with_purchase_share(model: Model, share: float, data: ChoiceData) -> Model:
     follow = np.vstack(
         [np.pad(-offers @ pull / pull.sum(), (0, len(model.shape))), np.eye(len(model.parameters))]
     )
-    if isinstance(model.structure, Tastes):
+    if isinstance(model.structure, RandomCoefficients):
         follow[0, : len(terms)] *= np.where(
-            model.mean_tastes()[0] == model.coef, 1, model.mean_tastes()[0]
+            model.mean_coef()[0] == model.coef, 1, model.mean_coef()[0]
         )
     assumed = assumed.with_covariance(
         follow @ rough.parameter_covariance @ follow.T, rough.covariance_kind
@@ -75,7 +75,7 @@ def with_purchase_share(model: Model, share: float, data: ChoiceData) -> Model:
 def _with_levels(encoder: Encoder, data: ChoiceData) -> Encoder:
     """Where nothing else changes, a gap from the request's mean becomes one from the overall mean.
     Otherwise raising every price would lose nobody."""
-    whole, levels = data.table.stretch(0, len(data), plain_gaps=True), {}
+    whole, levels = data.table.chunk(0, len(data), plain_gaps=True), {}
     for expression in encoder.factors:
         parsed = factor(expression)
         partners = {

@@ -18,7 +18,7 @@ from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.summary import Summary, summarise
 
 
-class Answers:
+class PostEstimation:
     model_: Model
 
     def predict_proba(self, data: ChoiceData, unseen: str = "error") -> pd.Series:
