@@ -13,7 +13,7 @@ from ssldcm_pipeline.assets.settings import Settings
 from ssldcm_pipeline.report.step import start
 from ssldcm_pipeline.studies.ingest.inputs import inbox, sample_name
 from ssldcm_pipeline.studies.settings import Study
-from ssldcm_pipeline.studies.watching import Watch, at_rest, is_arriving, is_published
+from ssldcm_pipeline.studies.watching import TICK_BYTES, Watch, at_rest, is_arriving, is_published
 
 
 def sensor(study: Study, settings: Settings, jobs: Sequence[Any]) -> dg.SensorDefinition:
@@ -69,5 +69,5 @@ def _requests(
 ) -> list[dg.RunRequest]:
     """On exactly these files, whatever arrives before the runs start."""
     data = [str(path) for path in files.values()]
-    run = start(study.changed(data=data), Path(settings.out))
+    run = start(study.changed(data=data), Path(settings.out), TICK_BYTES)
     return launching.requests(run, instance, settings.config_for(run, data))

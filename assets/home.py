@@ -33,16 +33,19 @@ def open_home(out: Path) -> dg.DagsterInstance:
 
 
 def _write_settings(path: Path) -> None:
+    """Add the sections that are missing. Dagster refuses our queue beside a user's own way of
+    limiting runs, so then it goes, unless they have edited it."""
     ours = files("ssldcm_pipeline.assets").joinpath("dagster.yaml").read_text(encoding="utf-8")
-    text = path.read_text(encoding="utf-8") if path.exists() else ours
-    missing = [
-        section[0]
-        for section in re.finditer(r"^(\w+:)\n(?: .*\n)*", ours, re.MULTILINE)
-        if section[1] not in text
-    ]
-    if missing or not path.exists():
+    text = before = path.read_text(encoding="utf-8-sig") if path.exists() else ours
+    given = set(re.findall(r"^['\"]?(\w+)['\"]? *:", text, re.MULTILINE))
+    for section in re.finditer(r"^(\w+):\n(?: .*\n)*", ours, re.MULTILINE):
+        if section[1] == "run_queue" and given & {"concurrency", "run_coordinator"}:
+            text = re.sub(re.escape(section[0]) + "(?! )", "", text)
+        elif section[1] not in given:
+            text = f"{text.rstrip()}\n{section[0]}"
+    if text != before or not path.exists():
         with replacing(path) as draft:
-            draft.write_text("".join([text.rstrip(), "\n", *missing]), encoding="utf-8")
+            draft.write_text(text, encoding="utf-8")
 
 
 def _tables(path: Path) -> set[str]:

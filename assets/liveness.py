@@ -13,7 +13,8 @@ from pathlib import Path
 import dagster as dg
 from filelock import FileLock, Timeout
 
-TAG = "ssldcm/process"
+TAG = ".dagster/ssldcm_process"
+"""The UI hides tags with this prefix."""
 PATIENCE = 600
 """Seconds that a run may take to start and tag itself."""
 _UNDER_WAY = [

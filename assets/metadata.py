@@ -1,6 +1,5 @@
 """What each asset shows in the UI. Users' text goes in as text or table cells, never Markdown."""
 
-from collections import defaultdict
 from typing import Any
 
 import dagster as dg
@@ -60,12 +59,7 @@ def fit(entry: Entry) -> dict[str, Any]:
     if "algorithm" in results:
         by_algorithm = results.groupby(["algorithm", "name"])["value"].mean().reset_index()
         return plain(entry) | {"means": table(by_algorithm)}
-    values = defaultdict[tuple[str, str], list[float]](list)
-    for kind, name, value in zip(
-        *(results[n].tolist() for n in ("table", "name", "value")), strict=True
-    ):
-        values[kind, name] += [value] * (value == value)
-    means = {key: sum(own) / len(own) for key, own in values.items() if own}
+    means = results.groupby(["table", "name"], sort=False)["value"].mean().dropna()
     rows = [{"term": n, "estimate": v} for (kind, n), v in means.items() if kind == "coefficients"]
     numbers = {name: v for (kind, name), v in means.items() if kind in ("metrics", "timings")}
     return plain(entry) | numbers | {"coefficients": _records(rows, ["term", "estimate"])}

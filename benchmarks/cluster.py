@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 import ssldcm_pipeline as dcm
 from benchmarks import synthetic
-from ssldcm_pipeline.logit import parallel
+from ssldcm_pipeline import parallel
 
 FORMULA = synthetic.formula(12)
 

@@ -1,7 +1,7 @@
--- One row per request of one file's `staged` table: what identifies it, and why it is unusable.
+-- One row per request of each file in the `staged` table: what identifies it, and why it is unusable.
 SELECT
     _request,
-    min(_file) AS _file,
+    _file,
     min(_line) AS _line,
     count(*) AS size,
     -- Sums of row hashes, so that the order of the rows does not matter.
@@ -22,4 +22,4 @@ SELECT
     END AS reason
 FROM staged
 WHERE _set_aside IS NULL
-GROUP BY _request;
+GROUP BY _file, _request;

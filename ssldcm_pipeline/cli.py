@@ -1,13 +1,9 @@
 """The command line. Each command imports what it needs, so that `--help` answers at once."""
 
-import atexit
-import gc
 import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +67,6 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="ssldcm")
 def main() -> None:
     """Choice models from search logs in which few searches can be tied to a booking."""
-    gc.set_threshold(50_000, 20, 50)  # loading the libraries would trigger hundreds of collections
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
 
@@ -148,7 +143,6 @@ def run(
         from ssldcm_pipeline.studies.results.manifest import read_manifest
         from ssldcm_pipeline.studies.watching import remember
         from ssldcm_pipeline.studies.worker_pool import (
-            await_free_core,
             background_workers,
             tasks_of,
         )
@@ -161,11 +155,6 @@ def run(
         with background_workers([each for each, _ in queue], with_fits=not scheduler):
             from ssldcm_pipeline.assets.executing import materialize
 
-            if runs[0].pending:
-                await_free_core(queue[0][0])
-                import_module("ssldcm_pipeline.report.page").warm_up()
-            # The libraries' objects last to the end, so looking through them is a waste.
-            gc.freeze()
             for each, (origin, study, changes) in queue:
                 materialize(each, scheduler, "INFO" if verbose else "CRITICAL")
                 if study.data:
@@ -187,7 +176,7 @@ def run(
 @_reading_options
 def check(out: Path | None, **flags: Any) -> None:
     """Say what a study understands of its data, and fit nothing. Exits with 1 if it is unusable."""
-    from ssldcm_pipeline.storage.memory import Scratch
+    from ssldcm_pipeline.storage.scratch import Scratch
     from ssldcm_pipeline.studies import checking
     from ssldcm_pipeline.studies.run import Run
     from ssldcm_pipeline.studies.steps import gather, steps_of
@@ -373,22 +362,8 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def script() -> None:
-    """The command in a process of its own, which need not take its libraries apart at the end."""
-    status: list[Any] = []
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # ours do the spreading, and idle ones spin
-
-    @atexit.register  # the first to be registered is the last to run
-    def leave() -> None:
-        if status == [0]:
-            with suppress(OSError):
-                sys.stdout.flush(), sys.stderr.flush()
-                os._exit(0)
-
-    try:
-        main()
-    except SystemExit as end:
-        status.append(end.code)
-        raise
+    main()
 
 
 if __name__ == "__main__":

@@ -6,6 +6,17 @@ from helpers import ROOT
 
 from ssldcm_pipeline.studies.domains import airline_sample, hotel_sample
 
+PUBLIC_DATA = Path(os.environ.get("SSLDCM_TEST_DATA", ROOT.parent / "shared" / "data"))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """Where the public data is there, a test on it must run."""
+    report = yield
+    if report.skipped and PUBLIC_DATA.is_dir() and "real_data" in item.fixturenames:
+        report.outcome, report.longrepr = "failed", f"Skipped on public data: {report.longrepr}"
+    return report
+
 
 def pytest_collection_modifyitems(items):
     """The daemon takes longest, so it starts first and the rest run beside it."""
@@ -14,10 +25,9 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session")
 def real_data():
-    folder = Path(os.environ.get("SSLDCM_TEST_DATA", ROOT.parent / "shared" / "data"))
-    if not folder.is_dir():
+    if not PUBLIC_DATA.is_dir():
         pytest.skip("set SSLDCM_TEST_DATA to the folder of public data sets")
-    return folder.resolve()
+    return PUBLIC_DATA.resolve()
 
 
 @pytest.fixture(scope="session")

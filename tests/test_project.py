@@ -13,8 +13,8 @@ from helpers import ROOT
 
 PACKAGE = ROOT / "ssldcm_pipeline"
 LAYERS = {
-    "": "errors display workers storage reading logit choices models decisions estimators studies "
-    "report assets terminal cli",
+    "": "errors display workers storage parallel reading logit choices models decisions "
+    "estimators studies report assets terminal cli",
     "studies": "settings results ingest run protocols domains study starter tables "
     "final_model decisions steps checking record predicting watching worker_pool preloading",
 }
@@ -72,9 +72,7 @@ def test_no_object_calls_anothers_private_methods():
         if isinstance(node, ast.Call) and re.search(r"\._[a-z]\w*$", ast.unparse(node.func))
     ]
     assert not [
-        c
-        for c in calls
-        if not re.search(r": (self|cls|super\(\))\.\w+$|_(replace|asdict|exit)$", c)
+        c for c in calls if not re.search(r": (self|cls|super\(\))\.\w+$|_(replace|asdict)$", c)
     ]
 
 

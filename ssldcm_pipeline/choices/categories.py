@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.reading.names import category_key
-from ssldcm_pipeline.reading.rows import numbered
 
 _FLAGS = {"yes": "1", "y": "1", "true": "1", "no": "0", "n": "0", "false": "0"}
 
@@ -44,7 +43,7 @@ class Categories:
 
     @classmethod
     def of(cls, series: pd.Series) -> "Categories":
-        codes, values = numbered(series)
+        codes, values = pd.factorize(series)
         labels = [label(value) for value in values]
         if "" in labels:
             codes = np.where(np.array([not text for text in labels])[codes], -1, codes)

@@ -4,16 +4,15 @@ import ast
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline.choices.categories import Categories, level_key
+from ssldcm_pipeline.choices.categories import Categories
 from ssldcm_pipeline.choices.transforms import FUNCTIONS, OPERATORS, called, factor
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.reading import spellings
 from ssldcm_pipeline.reading.rows import Rows
 
 Value = np.ndarray | Categories | float | str
@@ -140,23 +139,21 @@ class Chunk:
     def _column(self, name: str, categorical: bool) -> np.ndarray | Categories:
         column = self.rows.find(name, as_text=categorical)
         span = int(self.offsets[0]), int(self.offsets[-1])
-        if (numbers := self.rows.numbers(column, *span)) is not None:
+        # A user's categorical is one, even of numbers, unless fill() gives it a number.
+        categorical = categorical or (self.rows.is_categorical(column) and not self.lenient)
+        if not categorical and (numbers := self.rows.numbers(column, *span)) is not None:
             return self._checked(numbers, column)
-        series = self.rows.read(column, *span)
+        series = self.rows.read(column, *span).infer_objects()
         if series.dtype.kind in "mM":
             raise InputError(
                 f'{self.rows.source}: "{column}" holds dates or times. Add a column with what '
                 "matters about them as a number or category, such as the hour or the weekday."
             )
-        if series.dtype == object:
-            series = series.infer_objects()
         if pd.api.types.is_numeric_dtype(series):
             return self._checked(series.to_numpy(float, na_value=np.nan), column)
         categories = Categories.of(series)
         self._require((categories.codes >= 0) | self.lenient, f'"{column}" is empty or infinite')
-        if categorical or (self.rows.is_categorical(column) and not self.lenient):
-            return categories
-        return self._numbers_written_as_text(categories, column)
+        return categories
 
     def _checked(self, numbers: np.ndarray, column: str) -> np.ndarray:
         ends = float(numbers.min()), float(numbers.max())
@@ -167,26 +164,6 @@ class Chunk:
             self._require(fine, f'"{column}" is empty or infinite')
         return numbers + self.shift[column] if column in self.shift else numbers
 
-    def _numbers_written_as_text(self, text: Categories, column: str) -> np.ndarray | Categories:
-        """One stray word among prices must not turn the price into a category."""
-        numbers, units = _quantities(tuple(text.labels), self.rows.decimal)
-        values = np.append(numbers, np.nan)[text.codes]
-        blank = (text.codes < 0) | (text.positions(spellings.EMPTY) >= 0)
-        self.rows.units.setdefault(column, set()).update(units)
-        units = sorted(self.rows.units[column])
-        if (
-            np.isfinite(values).sum() <= (~blank).sum() / 2 and not (self.lenient and blank.all())
-        ) or (units[1:] and not spellings.are_measures(units)):
-            return text
-        if units[1:]:
-            raise InputError(
-                f'{self.rows.source}: "{column}" mixes the units {" and ".join(units)}. Convert '
-                f"it to one, or write C({column}) if it is a category."
-            )
-        problem = f'"{column}" is not a number (write C({column}) if it is a category)'
-        self._require(np.isfinite(values) | (self.lenient & blank), problem)
-        return values + self.shift.get(column, 0.0)
-
     def _require(self, fine: np.ndarray, problem: str) -> None:
         if not fine.all():
             bad = np.flatnonzero(~fine)
@@ -195,18 +172,3 @@ class Chunk:
                 f"{self.rows.locate(int(self.offsets[0] + bad[0]))}). Correct or remove those "
                 "rows, give empty cells a value with fill(), or leave the term out."
             )
-
-
-@lru_cache(maxsize=64)
-def _quantities(labels: tuple[str, ...], decimal: str | None) -> tuple[np.ndarray, list[str]]:
-    """Text as numbers, read as a file's cells are, and its units. NaN where it is none."""
-    keys = [level_key(word) for word in labels]
-    if set(keys) == {"0", "1"}:  # yes and no
-        return np.array(keys, float), []
-    if not any(character.isdigit() for word in labels[:1000] for character in word):
-        return np.full(len(labels), np.nan), []
-    bare, units = spellings.quantities(pd.Series(labels, dtype=str))
-    readings = spellings.numbers(bare)
-    return readings[
-        decimal or min(readings, key=lambda mark: np.isnan(readings[mark]).sum())
-    ], units

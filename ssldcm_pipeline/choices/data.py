@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ssldcm_pipeline import parallel
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.loading import (
     Source,
@@ -23,10 +24,9 @@ from ssldcm_pipeline.choices.outside import Outside, is_implied, without_none_ro
 from ssldcm_pipeline.choices.table import Table, group_frame
 from ssldcm_pipeline.choices.wide import Wide, choice_column, to_long
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.logit import parallel
 from ssldcm_pipeline.logit.family import PARTIAL
-from ssldcm_pipeline.reading.names import LINE
-from ssldcm_pipeline.reading.rows import FILE, POSITION, FrameRows
+from ssldcm_pipeline.reading.names import is_ours, number_column
+from ssldcm_pipeline.reading.rows import FrameRows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -163,8 +163,8 @@ class ChoiceData:
 
     def to_frame(self) -> pd.DataFrame:
         """The available alternatives, one per row, grouped by request."""
-        frame = self.table.rows.frame(0, int(self.table.offsets[-1])).take(self.table_rows())
-        return frame.drop(columns=[LINE, FILE, POSITION], errors="ignore")
+        frame = self.whole_frame()
+        return frame.drop(columns=list(filter(is_ours, frame)))
 
     def __len__(self) -> int:
         return self.n_requests
@@ -206,6 +206,10 @@ class ChoiceData:
         marks = table.rank[rows] == 1 if table.share is None else table.share[rows]
         return marks * np.repeat(1.0 * (self.depth > 0), self.sizes)
 
+    def whole_frame(self) -> pd.DataFrame:
+        """As `to_frame`, with the columns that the reader added."""
+        return self.table.rows.frame(0, int(self.table.offsets[-1])).take(self.table_rows())
+
     def totals(self, per_row: np.ndarray) -> np.ndarray:
         return np.add.reduceat(per_row, self.offsets[:-1], dtype=float)
 
@@ -222,6 +226,7 @@ class ChoiceData:
         source, places = self.table, self.table_rows()
         kept = [source.rows.find(name, as_text=True) for name in columns] or source.rows.columns
         kept = list(dict.fromkeys([*kept, *filter(None, vars(source.roles).values())]))
+        kept += sorted(set(map(number_column, kept)) & set(source.rows.columns) - set(kept))
         frame = pd.DataFrame({name: self.coded(name) for name in kept})
         # Parquet's dictionaries arrive as categoricals, which would read as the user's choice.
         coded = [name for name in kept if not source.rows.is_categorical(name)]

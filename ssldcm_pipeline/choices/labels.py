@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ssldcm_pipeline.choices.categories import Categories, level_key
 from ssldcm_pipeline.choices.chunk import Chunk
@@ -20,7 +21,6 @@ from ssldcm_pipeline.reading import spellings
 from ssldcm_pipeline.reading.rows import Rows
 
 _EMPTY = -1e300
-_FLAGS = {"1": 1.0, "t": 1.0, "x": 1.0, "0": 0.0, "f": 0.0}
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,7 @@ def _answers(rows: Rows, column: str, start: int, stop: int) -> np.ndarray:
         values = series.to_numpy(float, na_value=_EMPTY)
     else:
         words = Categories.of(series)
-        values = np.array([*(_FLAGS.get(level_key(w), np.nan) for w in words.labels), _EMPTY])
-        values = values[words.codes]
+        values = np.append(_meanings(words), _EMPTY)[words.codes]
     bad = (values != 0) & (values != 1) & (values != _EMPTY)
     _reject(
         rows,
@@ -67,6 +66,10 @@ def _answers(rows: Rows, column: str, start: int, stop: int) -> np.ndarray:
     return values
 
 
+def _meanings(words: Categories) -> np.ndarray:
+    return spellings.flags(pa.array(list(map(level_key, words.labels)), pa.string()))
+
+
 def names_choice(
     rows: Rows, roles: Roles, start: int, stop: int, chunk: Chunk | None = None
 ) -> bool:
@@ -74,7 +77,7 @@ def names_choice(
     if not (roles.choice and roles.alternative):
         return False
     said = Categories.of(rows.read(roles.choice, start, stop))
-    flagged = all(level_key(word) in _FLAGS for word in said.labels if word)
+    flagged = not np.isnan(_meanings(said)).any()
     if chunk is None or chunk.varying_rows(said.positions(said.labels)).any():
         return chunk is None and not flagged
     ones = said.matches(1) & (said.codes >= 0) & chunk.repeat(np.diff(chunk.offsets) > 1)
@@ -82,12 +85,10 @@ def names_choice(
 
 
 def _numbers(rows: Rows, column: str, start: int, stop: int) -> tuple[pd.Series, np.ndarray]:
-    series = rows.read(column, start, stop)
-    values = pd.to_numeric(
-        series.astype(object) if series.dtype == "category" else series, "coerce"
-    )
-    _reject(rows, series, start, (values.isna() & series.notna()).to_numpy(), "a number")
-    return series, values.to_numpy(float, na_value=np.nan)
+    series, values = rows.read(column, start, stop), rows.numbers(column, start, stop)
+    if values is None:
+        _reject(rows, series, start, series.notna().to_numpy(), "a number")
+    return series, np.full(len(series), np.nan) if values is None else values
 
 
 def _reject(rows: Rows, series: pd.Series, start: int, bad: np.ndarray, wanted: str) -> None:

@@ -1,12 +1,11 @@
 """From a user's DataFrame or file to a grouped table, in memory or, past the budget, on disk."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -20,12 +19,13 @@ from ssldcm_pipeline.choices.table import (
     is_sorted,
     refuse_unavailable_choice,
 )
-from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.reading.frames import as_frame, frame_rows
+from ssldcm_pipeline.reading.names import POSITION
 from ssldcm_pipeline.reading.options import Column, Kind, ReadOptions
-from ssldcm_pipeline.reading.raw_rows import is_footer
-from ssldcm_pipeline.reading.rows import POSITION, FrameRows, ParquetRows
+from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows
 from ssldcm_pipeline.reading.sources import require_files
-from ssldcm_pipeline.storage.memory import Scratch, budget
+from ssldcm_pipeline.storage.machine import budget
+from ssldcm_pipeline.storage.scratch import Scratch
 
 Source: TypeAlias = pd.DataFrame | str | PathLike[str] | Any
 """Also a dict of columns, a polars or Arrow table, an open file, or a folder."""
@@ -63,7 +63,7 @@ def load_table(
     """The table, and the reader's notes on how it understood the file."""
     options = ReadOptions.of(reading)
     if (frame := as_frame(source)) is not None:
-        held, notes = _frame_rows(frame, options)
+        held, notes = frame_rows(frame, options, roles.request.split(BOTH))
         return group_frame(with_request(held, roles.request), roles, memory, outside), notes
     rows, notes = _convert(source, role_columns(roles), options)
     return group_converted(joined(rows, roles.request), roles, memory, outside), notes
@@ -85,67 +85,9 @@ def load_rows(source: Source, *columns: Column, **reading: Any) -> tuple[FrameRo
     """A whole table in memory, as it stands."""
     options = ReadOptions.of(reading)
     if (frame := as_frame(source)) is not None:
-        return _frame_rows(frame, options)
+        return frame_rows(frame, options)
     rows, notes = _convert(source, list(columns), options)
     return _in_memory(rows), notes
-
-
-def as_frame(source: Source) -> pd.DataFrame | None:
-    """None for what must be read."""
-    if isinstance(source, pd.DataFrame):
-        return source
-    if isinstance(source, str | PathLike) or hasattr(source, "read"):
-        return None
-    source = (
-        source.collect()
-        if hasattr(source, "collect_schema") and hasattr(source, "collect")
-        else source
-    )
-    try:
-        if hasattr(source, "__arrow_c_stream__"):
-            return pa.table(source).to_pandas()
-        if isinstance(source, Mapping | list) or getattr(
-            getattr(source, "dtype", None), "names", None
-        ):
-            return pd.DataFrame(source)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"This {type(source).__name__} is not a table ({error}).") from None
-    raise InputError(
-        f"A {type(source).__name__} cannot be read. Pass a table with named columns, or a file."
-    )
-
-
-def _frame_rows(frame: pd.DataFrame, options: ReadOptions) -> tuple[FrameRows, list[str]]:
-    name = "The DataFrame"
-    if (repeated := frame.columns[frame.columns.duplicated()]).size:
-        raise InputError(f'{name} has two columns named "{repeated[0]}". Rename one.')
-    frame, notes = (
-        frame.rename(columns=str),
-        options.unused(name, "encoding", "delimiter", "sheet", "header_line", "date_order"),
-    )
-    levels = {
-        str(n): frame.index.get_level_values(n)
-        for n in frame.index.names
-        if n is not None and str(n) not in frame
-    }
-    frame = frame.assign(**levels)
-    if (
-        len(frame) > 2
-        and isinstance(first := frame.iloc[-1, 0], str)
-        and is_footer([first], 1)
-        and (frame.iloc[:, 0] == first).sum() == 1
-    ):
-        frame, notes = (
-            frame[:-1],
-            [*notes, f'{name}: its last row, "{first}", was left out as totals.'],
-        )
-    if options.missing is not None:
-        frame = frame.mask(
-            frame.isin(
-                [*options.missing_numbers, *np.atleast_1d(np.array(options.missing, object))]
-            )
-        )
-    return FrameRows(name, {}, frame, decimal=options.decimal), notes
 
 
 def _convert(
@@ -167,18 +109,11 @@ def _convert(
         files = {path.name: path}
     done = convert_all(files, target := scratch.path / "converted.parquet", columns, options)
     name = path.name if len(files) > 1 else next(iter(files))
-    return ParquetRows(
-        name, done.problems, target, done.rows, scratch, decimal=options.decimal
-    ), notes + done.notes
+    return ParquetRows(name, done.problems, target, done.rows, scratch), notes + done.notes
 
 
 def _in_memory(rows: ParquetRows) -> FrameRows:
-    return FrameRows(
-        rows.source,
-        rows.problems,
-        pq.ParquetFile(rows.path).read().to_pandas(),
-        decimal=rows.decimal,
-    )
+    return FrameRows(rows.source, rows.problems, pq.ParquetFile(rows.path).read().to_pandas())
 
 
 def with_request(rows: FrameRows, request: str) -> FrameRows:

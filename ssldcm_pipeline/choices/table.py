@@ -17,8 +17,9 @@ import pandas as pd
 from ssldcm_pipeline.choices.chunk import Chunk
 from ssldcm_pipeline.choices.labels import LabelReader, Roles, flags, names_choice
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.reading import spellings
-from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows, Rows, is_plain, numbered
+from ssldcm_pipeline.reading.options import Column, ReadOptions
+from ssldcm_pipeline.reading.profile import Profile, settle
+from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows, Rows, as_arrow, is_plain
 
 BLOCK_ROWS = 2**17
 MAX_ALTERNATIVES = 50_000
@@ -148,21 +149,17 @@ def group_frame(
         offsets = np.r_[0, np.flatnonzero(values[1:] != values[:-1]) + 1, size]
         if (ids := pd.Index(values[offsets[:-1]])).is_monotonic_increasing:  # as logs often are
             return Table(replace(rows, order=None), roles, ids, offsets, memory, outside)
-    codes, ids = numbered(column)
+    codes, ids = pd.factorize(column)
     if codes.min(initial=0) < 0:
         raise InputError(
             f'{rows.source}: "{roles.request}" is empty in {(codes < 0).sum():,} rows (first: '
             f"{rows.locate(int(codes.argmin()))}). Give every row the id of its request."
         )
     if ids.dtype.kind in "fO":
-        text = pd.Series(
-            ids.astype(str)
-            if ids.dtype.kind == "O"
-            else ids[np.abs(ids) >= 2**53].map("{:.3e}".format),
-            dtype=str,
-        )
-        for example in text[spellings.rounded_ids(text)][:1]:
-            raise InputError(spellings.rounded(f'{rows.source}: "{roles.request}"', f'"{example}"'))
+        text = ids if ids.dtype.kind == "O" else ids[np.abs(ids) >= 2**53].map("{:.3e}".format)
+        profile = Profile(Column(roles.request, "id"), roles.request, ReadOptions())
+        profile.add(as_arrow(pd.Series(text)), lambda k: f"request {k + 1}")
+        settle([profile], rows.source, None)  # it refuses ids that a spreadsheet has rounded
     by_id = _id_order(ids)
     if (np.diff(by_id) < 0).any():
         codes = np.argsort(by_id)[codes]

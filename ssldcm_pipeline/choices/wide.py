@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ssldcm_pipeline.choices.categories import Categories, label, level_key, level_order
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.outside import Outside, has_outside, is_implied, is_named
 from ssldcm_pipeline.errors import InputError, nearest
 from ssldcm_pipeline.reading import spellings
-from ssldcm_pipeline.reading.names import LINE, find_column, header_key
+from ssldcm_pipeline.reading.names import find_column, header_key, is_ours, number_column
 from ssldcm_pipeline.reading.options import Column
 from ssldcm_pipeline.reading.rows import FrameRows
 
@@ -45,7 +46,7 @@ def to_long(rows: FrameRows, roles: Roles, wide: Wide) -> tuple[FrameRows, list[
     ):  # the reader added it
         rows, choice = replace(rows, table=rows.table.drop(columns=choice)), None
     table, notes = rows.table, list[str]()
-    others = [column for column in rows.columns if column not in (choice, LINE)]
+    others = [column for column in rows.columns if column != choice and not is_ours(column)]
     answers = _answers(table[choice], others, wide) if choice else None
     names = _names(rows, roles, wide, answers, others, notes)
     stems = _stems(
@@ -65,7 +66,12 @@ def to_long(rows: FrameRows, roles: Roles, wide: Wide) -> tuple[FrameRows, list[
     notes += [
         f"{rows.source}: no column comes once per alternative, so all describe the request."
     ] * (not stems)
-    long = table.drop(columns=[column for own in stems.values() for column in own.values()])
+    beside = {
+        number_column(stem): found
+        for stem, own in stems.items()
+        if (found := {n: number_column(c) for n, c in own.items() if number_column(c) in table})
+    }
+    long = table.drop(columns=[c for own in (stems | beside).values() for c in own.values()])
     long = long.take(np.repeat(np.arange(len(table)), len(names)))
     assert roles.alternative
     if clash := next((n for n in (roles.alternative, *stems) if n in long.columns), None):
@@ -78,12 +84,11 @@ def to_long(rows: FrameRows, roles: Roles, wide: Wide) -> tuple[FrameRows, list[
         stem: _stacked(table, own, names, _absent(stem, table, own, roles, wide))
         for stem, own in stems.items()
     }
+    stacked |= {stem: _stacked(table, own, names, np.nan) for stem, own in beside.items()}
     if answers is not None and choice:
         places = _places(rows, choice, answers, names, wide)
-        marks, unknown = (
-            (places[:, None] == np.arange(len(names))).ravel(),
-            np.repeat(places == UNANSWERED, len(names)),
-        )
+        marks = (places[:, None] == np.arange(len(names))).ravel()
+        unknown = np.repeat(places == UNANSWERED, len(names))
         stacked[choice] = (
             pd.arrays.BooleanArray(marks, unknown) if has_outside(wide.outside) else marks
         )
@@ -166,7 +171,7 @@ def _names(
     shown = ", ".join(column for own in spare.values() for column in own[:2])
     if given is None and answers is not None:
         for name in bare:
-            number = pd.to_numeric(name, errors="coerce")
+            number = spellings.numbers(pa.array([name])).by_mark["."][0]
             if spare or (
                 number == number
                 and (spellings.is_code(number) or (number <= 0 and wide.fill_value is None))
@@ -285,10 +290,8 @@ def _stems(columns: Sequence[str], names: Sequence[str], wanted: Sequence[str] =
 def _spare(columns: Sequence[str], stems: Stems) -> dict[str, list[str]]:
     """Columns that are named like those of the alternatives, by the alternative that they
     suggest."""
-    used, found = (
-        {column for own in stems.values() for column in own.values()},
-        dict[str, list[str]](),
-    )
+    used = {column for own in stems.values() for column in own.values()}
+    found = dict[str, list[str]]()
     for stem, own in stems.items():
         name, column = next(iter(own.items()))
         at = (

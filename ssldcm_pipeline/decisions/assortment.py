@@ -153,9 +153,7 @@ def _searched(
         for trial in trials():
             found = np.where(market.total(trial & free) <= most, profit(trial), -np.inf)
             better = found > earned + 1e-12 * np.abs(earned)
-            offered, earned = (
-                np.where(market.repeat(better), trial, offered),
-                np.where(better, found, earned),
-            )
+            offered = np.where(market.repeat(better), trial, offered)
+            earned = np.where(better, found, earned)
         if everything or (earned == before).all():
             return offered, everything

@@ -10,7 +10,6 @@ from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import require
 from ssldcm_pipeline.models.designs import design_for
 from ssldcm_pipeline.models.model import Model
-from ssldcm_pipeline.models.random_coefficients import RandomCoefficients
 
 
 def with_purchase_share(model: Model, share: float, data: ChoiceData) -> Model:
@@ -53,10 +52,8 @@ def with_purchase_share(model: Model, share: float, data: ChoiceData) -> Model:
     follow = np.vstack(
         [np.pad(-offers @ pull / pull.sum(), (0, len(model.shape))), np.eye(len(model.parameters))]
     )
-    if isinstance(model.structure, RandomCoefficients):
-        follow[0, : len(terms)] *= np.where(
-            model.mean_coef()[0] == model.coef, 1, model.mean_coef()[0]
-        )
+    mean = model.mean_coef()[0]  # a lognormal's mean is also its slope in the parameter
+    follow[0, : len(terms)] *= np.where(mean == model.coef, 1, mean)
     assumed = assumed.with_covariance(
         follow @ rough.parameter_covariance @ follow.T, rough.covariance_kind
     )

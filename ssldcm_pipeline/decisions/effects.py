@@ -11,6 +11,8 @@ from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.reading.frames import read_alike
+from ssldcm_pipeline.reading.names import number_column
 
 LEAVE = "no purchase"
 STEP = 1e-5
@@ -90,6 +92,8 @@ def held_frame(model: Model, data: ChoiceData) -> pd.DataFrame:
 def scenario_of(data: ChoiceData, frame: pd.DataFrame) -> ChoiceData:
     roles = data.table.roles
     weight = None if roles.counts else roles.weight
+    if set(map(number_column, data.table.rows.columns)) & set(data.table.rows.columns):
+        frame = read_alike(frame, data.whole_frame())
     made = ChoiceData.from_long(
         frame,
         roles.request,

@@ -15,7 +15,6 @@ from ssldcm_pipeline.errors import InputError, require
 from ssldcm_pipeline.logit.family import Block, ClosedFamily
 from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.model import Model
-from ssldcm_pipeline.models.random_coefficients import RandomCoefficients
 from ssldcm_pipeline.reading.names import find_column
 
 ABSENT = -1e4
@@ -49,11 +48,9 @@ class Market:
         self.model, self.column, self._cost = model, rows.find(price) if price else "", cost
         self.source, self.data = data, data.in_memory()
         whole = self.data.table.chunk(0, len(data))
-        self.repeat, self.total, self.weight = (
-            whole.repeat,
-            self.data.totals,
-            data.weight * data.table.weight_unit,
-        )
+        self.repeat = whole.repeat
+        self.total = self.data.totals
+        self.weight = data.weight * data.table.weight_unit
         self.today = (
             whole.numbers(f"fill(`{self.column}`, 0)").copy() if price else np.zeros(data.n_rows)
         )
@@ -175,10 +172,8 @@ class Market:
             demand, indirect = demand + p, indirect + p * logs[self._offers, 1] * slope
             curvature += p * np.abs(slope)
         if self.has_gaps:  # one price moves its neighbours' terms, so take each place in turn
-            place, step = (
-                np.arange(len(prices)) - self.repeat(self.data.offsets[:-1]),
-                1e-5 * np.abs(prices).mean(),
-            )
+            place = np.arange(len(prices)) - self.repeat(self.data.offsets[:-1])
+            step = 1e-5 * np.abs(prices).mean()
             for here in (place == k for k in range(place.max() + 1)):
                 rise = self.profit(prices + step * here) - self.profit(prices - step * here)
                 indirect[here] = self.repeat(rise)[here] / (2 * step) - demand[here]
@@ -225,10 +220,8 @@ class Market:
     ) -> tuple[np.ndarray, np.ndarray]:
         """A measure and its standard error, by the delta method. It is given a market and the
         places of that market's offers here, and must be a mean or a ratio."""
-        everything, covariance = (
-            np.arange(self.data.n_rows),
-            self.model.with_rough_errors().parameter_covariance,
-        )
+        everything = np.arange(self.data.n_rows)
+        covariance = self.model.with_rough_errors().parameter_covariance
         value = measure(self, everything)
         if np.isnan(covariance).any():
             return value, np.full_like(value, np.nan)
@@ -241,10 +234,10 @@ class Market:
             else Market(self.model, some, self.column, self._cost, self.own[some.table_rows()])
         )
         rows, classes = some.table_rows(), market.classes
-        spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-        sizes, directions = np.linalg.eigh(covariance / np.outer(spread, spread))
+        sd = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+        sizes, directions = np.linalg.eigh(covariance / np.outer(sd, sd))
         centre, variance = measure(market, rows), np.zeros_like(value)
-        for step in (0.01 * directions * np.sqrt(np.abs(sizes))).T * spread:
+        for step in (0.01 * directions * np.sqrt(np.abs(sizes))).T * sd:
             market.classes = market.moved(classes, step)
             variance += ((measure(market, rows) - centre) / 0.01) ** 2
         market.classes = classes
@@ -253,7 +246,7 @@ class Market:
     def moved(self, classes: list[Class], step: np.ndarray) -> list[Class]:
         """The classes under slightly other parameters. Those of a mixture all move alike."""
         model, terms = self.model, len(self.model.coef)
-        if isinstance(model.structure, RandomCoefficients):
+        if model.structure.is_simulated:
             coefs = model.structure.population(model.encoder, model.parameters + step)
             return [replace(own, coef=coef) for own, coef in zip(classes, coefs, strict=True)]
         shape = step[terms:] if len(step) > terms else 0

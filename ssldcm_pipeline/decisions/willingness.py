@@ -9,7 +9,6 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.decisions.effects import STEP
 from ssldcm_pipeline.errors import InputError, nearest
 from ssldcm_pipeline.models.model import Model, critical_value, tails
-from ssldcm_pipeline.models.random_coefficients import RandomCoefficients
 from ssldcm_pipeline.reading.names import find_column
 
 
@@ -40,25 +39,23 @@ def willingness_to_pay(
         value = good / cost
         slope = (goods + value[:, None] * money) / cost
         error = np.sqrt(((slope @ covariance) * slope).sum(axis=1))
-        if model.bootstrap_coef is not None and not isinstance(model.structure, RandomCoefficients):
+        if model.bootstrap_coef is not None and not model.structure.is_simulated:
             draws = model.bootstrap_coef.to_numpy()
             low, high = np.quantile(-(draws @ goods.T) / (draws @ money)[:, None], tails(level), 0)
         else:  # the values v that a test of good - v * cost = 0 does not reject
-            spread = critical_value(level) ** 2 * covariance
-            a = cost**2 - money @ spread @ money
-            b = good * cost + goods @ spread @ money
-            root = np.sqrt(b**2 - a * (good**2 - ((goods @ spread) * goods).sum(axis=1)))
+            wide = critical_value(level) ** 2 * covariance
+            a = cost**2 - money @ wide @ money
+            b = good * cost + goods @ wide @ money
+            root = np.sqrt(b**2 - a * (good**2 - ((goods @ wide) * goods).sum(axis=1)))
             # If the price's effect could be zero, no value is ruled out.
             low, high = (-np.inf, np.inf) if a <= 0 else ((b - root) / a, (b + root) / a)
     columns = {"value": value, "std_error": error, "low": low, "high": high}
-    if isinstance(
-        model.structure, RandomCoefficients
-    ):  # quantiles, since a ratio of tastes may have no mean
+    if model.structure.is_simulated:  # quantiles, since a ratio of coefficients may have no mean
         tastes = model.structure.population(model.encoder, model.parameters, 2**14)
-        spread = np.quantile(
+        ratios = np.quantile(
             -(tastes @ goods.T) / (tastes @ money)[:, None], [0.1, 0.5, 0.9], axis=0
         )
-        columns |= dict(zip(("p10", "median", "p90"), spread, strict=True))
+        columns |= dict(zip(("p10", "median", "p90"), ratios, strict=True))
     return pd.DataFrame(columns, pd.Index(attributes, name="term"))
 
 

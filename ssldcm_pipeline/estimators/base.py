@@ -15,14 +15,14 @@ from ssldcm_pipeline.choices.encoder import Control
 from ssldcm_pipeline.decisions import calibration
 from ssldcm_pipeline.errors import InputError, at_least, nearest, one_of, require
 from ssldcm_pipeline.estimators.bootstrap import bootstrapped
-from ssldcm_pipeline.estimators.diagnosis import diagnose
+from ssldcm_pipeline.estimators.fitting.describing import described
+from ssldcm_pipeline.estimators.fitting.diagnosis import diagnose
+from ssldcm_pipeline.estimators.fitting.solving import Solver
+from ssldcm_pipeline.estimators.fitting.training import Penalty, Settings, Training
 from ssldcm_pipeline.estimators.instruments import two_stages
-from ssldcm_pipeline.estimators.nesting import with_lambdas
 from ssldcm_pipeline.estimators.post_estimation import PostEstimation, warn
-from ssldcm_pipeline.estimators.training import Penalty, Settings, Training
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.models.model import Model
-from ssldcm_pipeline.models.nests import Nests
 
 
 class NotFitted(InputError, AttributeError):
@@ -45,8 +45,6 @@ class Estimator(PostEstimation):
     sampling_rate: float | None = None
     random_state: int | None = 0
 
-    _scale_free = False  # whether it is just a maximum of the likelihood, when there is no penalty
-
     def fit(self, data: ChoiceData) -> Self:
         return self._keep(self.estimate(data))
 
@@ -65,8 +63,6 @@ class Estimator(PostEstimation):
             self.model_ = bootstrapped(
                 self.model_, self, data, draws, cluster, random_state, bookings
             )
-        if isinstance(self.model_.structure, Nests):
-            self.model_ = with_lambdas(self.model_, lambda note: None)
         return self
 
     def with_purchase_share(self, share: float, data: ChoiceData) -> Self:
@@ -123,22 +119,20 @@ class Estimator(PostEstimation):
         `notes`, since threads cannot catch warnings safely."""
         if vars(self).get("instruments") and not controls:
             return two_stages(self, data, None)
-        training = self._begin(data, controls=controls)
-        diagnose(training)
-        return self._finish(training, self._procedure(training))
+        solver = self._begin(data, controls=controls)
+        diagnose(solver.training)
+        return self._finish(solver, self._procedure(solver))
 
     def predictor(self, data: ChoiceData) -> Model:
         """For validation: a model that predicts as `estimate`'s does and has its notes, but says
         nothing of its fit."""
         if vars(self).get("instruments"):
             return self.estimate(data)
-        diagnose(training := self._begin(data))
-        model = self._procedure(training)
-        if isinstance(model.structure, Nests):
-            model = with_lambdas(model, training.note)
+        diagnose(training := (solver := self._begin(data)).training)
+        model = self._procedure(solver).with_shape_details(training.note)
         return replace(model, notes=training.notes)
 
-    def _procedure(self, training: Training) -> Model:
+    def _procedure(self, solver: Solver) -> Model:
         raise NotImplementedError
 
     def _begin(
@@ -147,7 +141,7 @@ class Estimator(PostEstimation):
         all_informative: bool = False,
         nested: bool = True,
         controls: Sequence[Control] = (),
-    ) -> Training:
+    ) -> Solver:
         require(
             self.penalty == "auto"
             or (isinstance(self.penalty, Real) and 0 <= float(self.penalty) < np.inf),
@@ -164,21 +158,11 @@ class Estimator(PostEstimation):
         if self.random_state is not None:
             at_least("random_state", self.random_state, 0)
         seed = int(np.random.default_rng(self.random_state).integers(2**31))
-        settings = Settings(
-            self.formula,
-            self.penalty,
-            self.solver,
-            self.step_size,
-            self.sampling_rate,
-            seed,
-            nests,
-            controls,
-        )
-        roughly = self._scale_free and (self.penalty, self.solver, nests) == (0, "newton", None)
-        return Training(data, settings, all_informative, roughly)
+        given = self.formula, self.penalty, self.solver, self.step_size, self.sampling_rate
+        return Solver(Training(data, Settings(*given, seed, nests, controls), all_informative))
 
-    def _finish(self, training: Training, model: Model) -> Model:
-        model = training.described(model)
+    def _finish(self, solver: Solver, model: Model) -> Model:
+        model = described(solver, model)
         return replace(model, estimator=type(self).__name__, settings=self.get_params())
 
     def _keep(self, model: Model) -> Self:

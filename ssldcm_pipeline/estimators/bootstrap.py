@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline import display
+from ssldcm_pipeline import display, parallel
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.estimators.bookings.table import Bookings
-from ssldcm_pipeline.logit import parallel
 from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.storage.machine import thread_count
 
 
 def bootstrapped(
@@ -44,16 +44,16 @@ def bootstrapped(
     groups = np.arange(len(data)) if cluster is None else data.groups(cluster)
     seeds = np.random.default_rng(random_state).integers(2**31, size=draws).tolist()
     tasks = [(data, replace(estimator, random_state=seed), groups, table) for seed in seeds]
-    fits, at_once = [], 4 * parallel.thread_count() if display.is_showing() else draws
+    fits, at_once = [], 4 * thread_count() if display.is_showing() else draws
     with display.steps("Bootstrap", draws) as done:
         for first in range(0, draws, at_once):
             fits += parallel.run(_refit, batch := tasks[first : first + at_once])
             done(len(batch))
     refits = pd.DataFrame([fit.coef.to_numpy() for fit in fits], columns=model.coef.index)
     alike = all(fit.structure and len(fit.shape) == len(model.shape) for fit in fits)
-    spread = pd.DataFrame([fit.parameters for fit in fits]) if alike else refits
-    model = model.with_covariance(spread.cov().to_numpy(), f"bootstrap, {draws} draws")
-    return replace(model, bootstrap_coef=refits)
+    drawn = pd.DataFrame([fit.parameters for fit in fits]) if alike else refits
+    model = model.with_covariance(drawn.cov().to_numpy(), f"bootstrap, {draws} draws")
+    return replace(model, bootstrap_coef=refits).with_shape_details()
 
 
 def _refit(

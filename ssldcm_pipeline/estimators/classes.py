@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline.estimators.training import Training
+from ssldcm_pipeline.estimators.fitting.solving import Solver
+from ssldcm_pipeline.estimators.fitting.training import Training
 from ssldcm_pipeline.logit.design import Evaluation, Likelihood
 from ssldcm_pipeline.logit.inference import classical_covariance
 from ssldcm_pipeline.logit.newton import ROUGH, Ridge, Solution, newton, newton_by_evidence
@@ -19,10 +20,8 @@ class Panel:
     """The labels as a `sample`, each entry of which belongs to one `customer`."""
 
     def __init__(self, training: Training) -> None:
-        labeled, whole = (
-            training.data.take(training.labeled),
-            training.sample.take(training.labeled),
-        )
+        labeled = training.data.take(training.labeled)
+        whole = training.labels
         self.design, self.sample = training.design, training.design.by_chooser(whole)
         self.customer, self._request = customers_of(labeled), np.arange(len(labeled))
         if self.sample is not whole:
@@ -83,36 +82,35 @@ class ClassLikelihood:
 
 
 def _ridge(training: Training, count: int, logits: int, weight: float, centre: np.ndarray) -> Ridge:
-    free = np.zeros(len(centre), bool) if training.free is None else training.free
+    free = np.zeros(len(centre), bool) if training.scaling.free is None else training.scaling.free
     scale, centre, free = (
         np.pad(np.tile(values, count), (0, logits), constant_values=edge)
-        for values, edge in ((training.scale, 1), (centre, 0), (free, True))
+        for values, edge in ((training.scaling.scale, 1), (centre, 0), (free, True))
     )
     return Ridge(
-        weight, scale, centre, free, reach=1.0, origins=training.ridge(0).widened(len(scale), count)
+        weight, scale, centre, free, reach=1.0, origins=training.scaling.widened(len(scale), count)
     )
 
 
 def gated_errors(
-    training: Training, coefs: np.ndarray, shares: np.ndarray, shrinkage: float
+    solver: Solver, coefs: np.ndarray, shares: np.ndarray, shrinkage: float
 ) -> np.ndarray:
     """Of the classes' coefficients, given the gate and the pooled fit that they are shrunk
     toward."""
     if len(coefs) == 1:
-        return np.sqrt(np.abs(np.diag(classical_covariance(training.baseline))))[None]
-    panel, ridge = (
-        Panel(training),
-        _ridge(training, len(coefs), 0, shrinkage, training.baseline.coef),
-    )
+        return np.sqrt(np.abs(np.diag(classical_covariance(solver.baseline))))[None]
+    panel = Panel(solver.training)
+    ridge = _ridge(solver.training, len(coefs), 0, shrinkage, solver.baseline.coef)
     at = ClassLikelihood(panel, len(coefs), panel.means(shares))(coefs.ravel())
     covariance = classical_covariance(Solution(coefs.ravel(), at, ridge, 0, True))
     return np.sqrt(np.abs(np.diag(covariance))).reshape(coefs.shape)
 
 
-def from_choices(training: Training, counts: Sequence[int], starts: int) -> Model:
+def from_choices(solver: Solver, counts: Sequence[int], starts: int) -> Model:
+    training = solver.training
     panel, fits, evidence = Panel(training), dict[int, Solution](), dict[int, float]()
     for count in counts:
-        fits[count] = fit = _best_of(training, ClassLikelihood(panel, count), starts)
+        fits[count] = fit = _best_of(solver, ClassLikelihood(panel, count), starts)
         evidence[count] = fit.at.value - len(fit.coef) / 2 * np.log(panel.weight.sum())
         if evidence[count] < max(evidence.values()):
             break
@@ -161,24 +159,23 @@ def from_choices(training: Training, counts: Sequence[int], starts: int) -> Mode
     return model.with_covariance(slope @ covariance @ slope.T, "classical" if mle else "posterior")
 
 
-def _best_of(training: Training, likelihood: ClassLikelihood, starts: int) -> Solution:
+def _best_of(solver: Solver, likelihood: ClassLikelihood, starts: int) -> Solution:
     """A given penalty shrinks toward 0, and the automatic one toward the pooled fit."""
-    pooled, count, auto = training.baseline, likelihood.count, training.settings.penalty == "auto"
+    training = solver.training
+    pooled, count, auto = solver.baseline, likelihood.count, training.settings.penalty == "auto"
     if count == 1:
         return pooled
     weight, centre = (1.0, pooled.coef) if auto else (pooled.ridge.weight, 0 * pooled.coef)
-    ridge, random = (
-        _ridge(training, count, count - 1, weight, centre),
-        np.random.default_rng(training.settings.seed),
+    ridge = _ridge(training, count, count - 1, weight, centre)
+    random = np.random.default_rng(training.settings.seed)
+    plain = training.scaling
+    scatter = np.linalg.cholesky(
+        np.linalg.inv(plain.curvature(training.within) + 1e-3 * np.eye(len(plain.scale)))
     )
-    plain = training.ridge(0)
-    spread = np.linalg.cholesky(
-        np.linalg.inv(plain.curvature(training.spread) + 1e-3 * np.eye(len(plain.scale)))
-    )
-    spread = plain.basis @ spread
+    scatter = plain.basis @ scatter
     tried = []
     for _ in range(starts):
-        start = pooled.coef + random.normal(size=(count, len(centre))) @ spread.T / np.sqrt(
+        start = pooled.coef + random.normal(size=(count, len(centre))) @ scatter.T / np.sqrt(
             len(centre)
         )
         tried.append(newton(likelihood, ridge, np.pad(start.ravel(), (0, count - 1)), ROUGH / 10))

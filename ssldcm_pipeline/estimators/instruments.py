@@ -10,11 +10,8 @@ import pandas as pd
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Control, Encoder
 from ssldcm_pipeline.errors import InputError, require
-from ssldcm_pipeline.estimators.nesting import with_lambdas
 from ssldcm_pipeline.models.designs import encoder_for
 from ssldcm_pipeline.models.model import Model
-from ssldcm_pipeline.models.nests import Nests
-from ssldcm_pipeline.models.random_coefficients import RandomCoefficients
 
 Instruments: TypeAlias = Mapping[str, Sequence[str]]
 WEAK = 10.0
@@ -40,7 +37,7 @@ def two_stages(estimator: Any, data: ChoiceData, bookings: Any) -> Model:
         # A term that is in both stages is simply traded against the residual.
         names, slope = control.first_stage.names, np.zeros((len(covariance), len(control.coef)))
         for term, name in enumerate(names):
-            if name in encoder.names and not isinstance(model.structure, RandomCoefficients):
+            if name in encoder.names and not model.structure.is_simulated:
                 slope[encoder.names.index(name), term] = model.coef[control.name]
             elif control.first_stage.products[term] or encoder.outside:
                 step = 0.2 * np.sqrt(uncertainty[term, term]) + 1e-12
@@ -62,8 +59,7 @@ def two_stages(estimator: Any, data: ChoiceData, bookings: Any) -> Model:
     remarks = [f'The first stage of "{column}" has F = {f:.1f}.' for column, f in strength.items()]
     model = model.with_covariance(covariance, f"{model.covariance_kind}, two stages")
     model = replace(model, notes=[*model.notes, *weak], remarks=[*model.remarks, *remarks])
-    model = with_lambdas(model, lambda note: None) if isinstance(model.structure, Nests) else model
-    return model.with_details(first_stage_f=strength)
+    return model.with_shape_details().with_details(first_stage_f=strength)
 
 
 def _first_stage(

@@ -10,8 +10,8 @@ import pandas as pd
 from ssldcm_pipeline.errors import at_least
 from ssldcm_pipeline.estimators import classes
 from ssldcm_pipeline.estimators.base import Estimator
+from ssldcm_pipeline.estimators.fitting.solving import Solver
 from ssldcm_pipeline.estimators.segments import FeatureSpace
-from ssldcm_pipeline.estimators.training import Training
 from ssldcm_pipeline.logit.clustering import can_split, normal_mixture
 from ssldcm_pipeline.logit.design import Likelihood
 from ssldcm_pipeline.logit.newton import PENALTIES, ROUGH, log_evidence, newton, profiled
@@ -49,14 +49,15 @@ class LatentClass(Estimator):
     max_classes: int = 6
     n_starts: int = 8
 
-    def _procedure(self, training: Training) -> Model:
+    def _procedure(self, solver: Solver) -> Model:
+        training = solver.training
         at_least("max_classes", self.max_classes, 1)
         at_least("n_classes", 1 if self.n_classes is None else self.n_classes, 1)
         if self.request_features is None or not len(self.request_features):
             at_least("n_starts", self.n_starts, 1)
             counts = [self.n_classes] if self.n_classes else range(1, self.max_classes + 1)
-            return classes.from_choices(training, counts, self.n_starts)
-        space, fits, best = FeatureSpace(training, self.request_features), {}, 0
+            return classes.from_choices(solver, counts, self.n_starts)
+        space, fits, best = FeatureSpace(solver, self.request_features), {}, 0
         for count in [self.n_classes] if self.n_classes else range(1, self.max_classes + 1):
             if best and count > best + 3:
                 break
@@ -66,12 +67,12 @@ class LatentClass(Estimator):
             fits[count] = _fit_classes(space, space.shared(_mixture, count, training.settings.seed))
             best = max(fits, key=lambda k: fits[k].evidence - CLASS_COST * k)
         chosen = fits[best] if best else _fit_classes(space, _mixture(space.points, 1, 0))
-        coefs = chosen.coefs if best > 1 else training.baseline.coef[None]
+        coefs = chosen.coefs if best > 1 else solver.baseline.coef[None]
         shares = chosen.gate.shares(space.points)
-        errors = classes.gated_errors(training, coefs, shares[training.labeled], chosen.shrinkage)
+        errors = classes.gated_errors(solver, coefs, shares[training.labeled], chosen.shrinkage)
         weights, means, variances = chosen.gate
         gate = [weights, space.centre + means * space.scale, variances * space.scale**2]
-        mean = replace(training.baseline, coef=shares.mean(axis=0) @ coefs)
+        mean = replace(solver.baseline, coef=shares.mean(axis=0) @ coefs)
         return training.model(
             mean,
             mixture=[Component(coefs, 1.0, gate, space.encoder)],
@@ -91,12 +92,12 @@ def _mixture(points: np.ndarray, count: int, seed: int) -> Gate:
 
 def _fit_classes(space: FeatureSpace, gate: Gate) -> Classes:
     """EM on the labels with the gate fixed, re-choosing the shrinkage by evidence as it goes."""
-    training = space.training
+    training, solver = space.training, space.solver
     panel = classes.Panel(training)
     sample, prior = panel.sample, panel.means(gate.shares(space.points[training.labeled])).T
     plausible = prior > 1e-4  # most requests belong to one class, so the rest can skip them
-    ridge = replace(training.ridge(10.0), centre=training.baseline.coef)
-    coefs, posterior, before = np.tile(training.baseline.coef, (len(prior), 1)), prior, -np.inf
+    ridge = replace(training.ridge(10.0), centre=solver.baseline.coef)
+    coefs, posterior, before = np.tile(solver.baseline.coef, (len(prior), 1)), prior, -np.inf
     for _ in range(30):
         joint, fits = np.full(prior.shape, -np.inf), []
         for k, own in enumerate(plausible):

@@ -7,8 +7,9 @@ import numpy as np
 
 from ssldcm_pipeline.errors import one_of, require
 from ssldcm_pipeline.estimators.base import Estimator
+from ssldcm_pipeline.estimators.fitting.solving import Solver
+from ssldcm_pipeline.estimators.fitting.training import Penalty, Training
 from ssldcm_pipeline.estimators.instruments import Instruments
-from ssldcm_pipeline.estimators.training import Penalty, Training
 from ssldcm_pipeline.logit.design import Likelihood
 from ssldcm_pipeline.logit.inference import classical_covariance, sandwich_covariance
 from ssldcm_pipeline.logit.newton import Solution
@@ -29,15 +30,13 @@ class Logit(Estimator):
     cluster: str | None = None
     instruments: Instruments | None = None
 
-    _scale_free = True
-
-    def _procedure(self, training: Training) -> Model:
+    def _procedure(self, solver: Solver) -> Model:
         one_of("covariance", self.covariance, ("classical", "robust"))
-        solution = training.baseline
+        solution = solver.baseline
         mle = solution.ridge.weight == 0
-        model = training.model(solution, log_likelihood=solution.at.value, is_mle=mle)
+        model = solver.training.model(solution, log_likelihood=solution.at.value, is_mle=mle)
         return model.with_covariance(
-            *covariance_of(training, solution, self.covariance, self.cluster)
+            *covariance_of(solver.training, solution, self.covariance, self.cluster)
         )
 
 
@@ -50,7 +49,7 @@ def covariance_of(
     if kind == "classical" and cluster is None:
         return bread, "posterior" if solution.ridge.weight else "classical"
     require(len(data) > 1, "Robust errors need at least two labeled requests.")
-    sample = training.sample.take(training.labeled)
+    sample = training.labels
     if cluster is None and (counts := data.table.roles.counts):  # each chooser is an observation
         buyers = data.totals(data.column(counts).to_numpy(float, na_value=0))
         choosers = np.where(data.left < 1, buyers / np.maximum(1 - data.left, 1e-300), data.weight)

@@ -9,9 +9,9 @@ import pandas as pd
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import at_least, one_of, require
+from ssldcm_pipeline.estimators.fitting.solving import Solver
 from ssldcm_pipeline.estimators.logit import Logit
 from ssldcm_pipeline.estimators.nested import against_mnl
-from ssldcm_pipeline.estimators.training import Training
 from ssldcm_pipeline.logit.design import Likelihood
 from ssldcm_pipeline.logit.families.draws import SAMPLERS
 from ssldcm_pipeline.logit.families.mixed import SIGNS
@@ -40,13 +40,12 @@ class MixedLogit(Logit):
     draws: int = 500
     sampler: Literal["sobol", "halton"] = "sobol"
 
-    _scale_free = False  # the scales set its start
-
     def fit(self, data: ChoiceData, bookings: None = None) -> Self:
         require(bookings is None, NOT_WITH_BOOKINGS)
         return self._keep(self.estimate(data))
 
-    def _procedure(self, training: Training) -> Model:
+    def _procedure(self, solver: Solver) -> Model:
+        training = solver.training
         at_least("draws", self.draws, 2)
         one_of("sampler", self.sampler, SAMPLERS)
         one_of("covariance", self.covariance, ("classical", "robust"))
@@ -59,7 +58,7 @@ class MixedLogit(Logit):
         )
         labeled = training.data.take(training.labeled)
         likelihood, order = tastes.likelihood(labeled, training.encoder)
-        solution = self._maximise(training, tastes, likelihood)
+        solution = self._maximise(solver, tastes, likelihood)
         value, mle = solution.at.value, solution.ridge.weight == 0
         model = training.model(solution, structure=tastes, log_likelihood=value, is_mle=mle)
         covariance, kind = classical_covariance(solution), "classical" if mle else "posterior"
@@ -91,12 +90,12 @@ class MixedLogit(Logit):
                 "so simulation error matters here. Raise draws until it does not."
             )
         model = _described(model.with_covariance(covariance, kind), tastes)
-        return against_mnl(model, training.baseline.at.value) if mle else model
+        return against_mnl(model, solver.baseline.at.value) if mle else model
 
     def _maximise(
-        self, training: Training, tastes: RandomCoefficients, likelihood: Likelihood
+        self, solver: Solver, tastes: RandomCoefficients, likelihood: Likelihood
     ) -> Solution:
-        ridge, start = _beginning(training, tastes)
+        ridge, start = _beginning(solver, tastes)
         solve = newton_by_evidence if self.penalty == "auto" else newton
         if tastes.draws > 2 * FIRST_DRAWS:
             start = newton(_with_draws(likelihood, FIRST_DRAWS), ridge, start, 0.5).coef
@@ -106,12 +105,17 @@ class MixedLogit(Logit):
         return solution
 
 
-def _beginning(training: Training, tastes: RandomCoefficients) -> tuple[Ridge, np.ndarray]:
+def _beginning(solver: Solver, tastes: RandomCoefficients) -> tuple[Ridge, np.ndarray]:
     """The ridge, and a start near the MNL. A lognormal's parameters have no units, and no ridge."""
-    mnl, random = training.baseline, list(tastes.family(training.encoder).random)
-    start, scale = mnl.coef.copy(), training.scale.copy()
+    training = solver.training
+    mnl, random = solver.baseline, list(tastes.family(training.encoder).random)
+    start, scale = mnl.coef.copy(), training.scaling.scale.copy()
     origins = mnl.ridge.widened(len(start) + len(tastes.entries))
-    free = np.zeros(len(start), bool) if training.free is None else training.free.copy()
+    free = (
+        np.zeros(len(start), bool)
+        if training.scaling.free is None
+        else training.scaling.free.copy()
+    )
     for term, distribution in zip(random, tastes.distributions, strict=True):
         if sign := SIGNS[distribution]:
             if sign * start[term] <= 0:
@@ -159,7 +163,7 @@ def _described(model: Model, tastes: RandomCoefficients) -> Model:
         tastes.population(model.encoder, model.parameters, 2**12), columns=model.coef.index
     )[terms]
     means = pd.Series(tastes.means(model.encoder, model.parameters), model.coef.index)[terms]
-    spread = {
+    quantiles = {
         "mean": means,
         "p10": drawn.quantile(0.1),
         "median": drawn.median(),
@@ -169,5 +173,5 @@ def _described(model: Model, tastes: RandomCoefficients) -> Model:
         sd=table["coef"][: len(terms)].set_axis(terms).rename("sd"),
         sd_std_errors=table["std_error"][: len(terms)].set_axis(terms),
         correlation=pd.DataFrame(correlation, terms, terms),
-        tastes=pd.DataFrame(spread | {"share above 0": (drawn > 0).mean()}).T,
+        tastes=pd.DataFrame(quantiles | {"share above 0": (drawn > 0).mean()}).T,
     )

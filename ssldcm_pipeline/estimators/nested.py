@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from ssldcm_pipeline.errors import require
+from ssldcm_pipeline.estimators.fitting.solving import Solver
 from ssldcm_pipeline.estimators.logit import Logit
-from ssldcm_pipeline.estimators.training import Training
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.nests import NestsGiven
 
@@ -16,12 +16,12 @@ class NestedLogit(Logit):
 
     nests: NestsGiven | None = None
 
-    def _procedure(self, training: Training) -> Model:
-        require(training.nests, 'Name the nests, as in nests="stops".')
-        model = super()._procedure(training)
-        if not (model.is_mle and len(model.shape)) or training.data.depth.max() > 1:
+    def _procedure(self, solver: Solver) -> Model:
+        require(solver.training.structure, 'Name the nests, as in nests="stops".')
+        model = super()._procedure(solver)
+        if not (model.is_mle and len(model.shape)) or solver.training.data.depth.max() > 1:
             return model
-        return against_mnl(model, training.unnested.baseline.at.value)
+        return against_mnl(model, solver.mnl.baseline.at.value)
 
 
 def against_mnl(model: Model, mnl: float) -> Model:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.choices.features import feature_encoder, feature_scale, feature_values
-from ssldcm_pipeline.estimators.training import Training
+from ssldcm_pipeline.estimators.fitting.solving import Solver
 
 Found = TypeVar("Found")
 
@@ -16,8 +16,9 @@ Found = TypeVar("Found")
 class FeatureSpace:
     """The standardised request features of a training set, labeled and unlabeled alike."""
 
-    def __init__(self, training: Training, features: Sequence[str] | None) -> None:
-        self.training = training
+    def __init__(self, solver: Solver, features: Sequence[str] | None) -> None:
+        training = solver.training
+        self.solver, self.training = solver, training
         self.encoder = feature_encoder(training.data, features)
         self.values = feature_values(training.data, self.encoder)
         self.centre, self.scale = self.values.mean(axis=0), feature_scale(self.values, self.encoder)
@@ -40,7 +41,7 @@ class FeatureSpace:
         columns = [*counts, *(f"mean {name}" for name in self.encoder.names)]
         segments = pd.DataFrame(np.column_stack([*counts.values(), means]), index, columns)
         tastes = pd.DataFrame(coefs, index, self.training.names)
-        if nests := self.training.nests:
-            shapes = [nests.natural(own[len(own) - len(nests.names) :]) for own in coefs]
-            tastes = tastes.drop(columns=nests.names).join(pd.DataFrame(shapes, index))
+        if structure := self.training.structure:
+            shapes = [structure.natural(own[len(own) - len(structure.names) :]) for own in coefs]
+            tastes = tastes.drop(columns=structure.names).join(pd.DataFrame(shapes, index))
         return {"segments": segments, "segment_coef": tastes}

@@ -13,11 +13,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numba import uint64
 
-from ssldcm_pipeline.logit import parallel
+from ssldcm_pipeline import parallel
+from ssldcm_pipeline.logit.compiling import kernel
 from ssldcm_pipeline.logit.design import Design, Evaluation, Likelihood, Sample
 from ssldcm_pipeline.logit.family import Block, ClosedFamily, WithOffset
-from ssldcm_pipeline.logit.kernels import Floats, Ints, kernel
+from ssldcm_pipeline.logit.kernels import Floats, Ints
 from ssldcm_pipeline.logit.simd import prefetch
+from ssldcm_pipeline.storage.machine import thread_count
 
 NO_CELL = -1
 LONGEST_STEP = 1.5
@@ -65,7 +67,7 @@ class MomentConditions(Evaluation):
     instruments: Floats
     scores: Floats
     """By cell."""
-    spread: Floats
+    term_covariance: Floats
     correction: Floats | float = 0.0
     """What the Jacobian leaves out: Z moves too, which matters where the counts fit badly."""
 
@@ -77,7 +79,7 @@ class MomentConditions(Evaluation):
         """Once steps are short, a secant update of the correction (Dennis, Gay and Welsch's)."""
         assert isinstance(earlier, MomentConditions)
         step, fall = self.coef - earlier.coef, earlier.gradient - self.gradient
-        if step @ self.spread @ step > 0.1 or step @ fall <= 0:
+        if step @ self.term_covariance @ step > 0.1 or step @ fall <= 0:
             return self
         miss = fall - (self.information + earlier.correction) @ step
         along = fall / (step @ fall)
@@ -92,7 +94,9 @@ class MomentConditions(Evaluation):
         return float((self.gradient + earlier.gradient) @ (self.coef - earlier.coef)) / 2
 
     def trusted(self, step: Floats) -> float:
-        return LONGEST_STEP / max(float(np.sqrt(abs(step @ self.spread @ step))), LONGEST_STEP)
+        return LONGEST_STEP / max(
+            float(np.sqrt(abs(step @ self.term_covariance @ step))), LONGEST_STEP
+        )
 
     def moved(self, step: Floats) -> Self:
         return replace(super().moved(step), coef=self.coef + step)
@@ -116,14 +120,19 @@ class CellEquations:
         searches: Searches,
         counts: Floats,
         labels: Likelihood,
-        spread: Floats,
+        term_covariance: Floats,
     ) -> None:
         """`counts` include the linked bookings, and `labels` are the outcomes that are known.
 
         With no outside option, instruments are measured from their request's mean. If the bookings
         are `complete`, their level cancels anyway, and leaving it in is more efficient.
         """
-        self.family, self.counts, self.labels, self.spread = design.closed, counts, labels, spread
+        self.family, self.counts, self.labels, self.term_covariance = (
+            design.closed,
+            counts,
+            labels,
+            term_covariance,
+        )
         self.complete, self.parts = False, list(_parts(design, searches))
         self.rows = sum(len(part.cell) for part in self.parts)
         self.multiple = float(searches.multiple.max())
@@ -146,17 +155,15 @@ class CellEquations:
         jacobian = jacobian + self.link_rate * (within - jacobian / self.multiple)
         if self.multiple > 1:
             noise = self.noise(coef, expected, instruments)
-            scores, jacobian = (
-                scores + self.counts[:, None] * noise.bias,
-                jacobian - noise.inflation,
-            )
+            scores = scores + self.counts[:, None] * noise.bias
+            jacobian = jacobian - noise.inflation
         labels = self.labels(coef)
         jacobian = jacobian + labels.information
         return MomentConditions(
             0.0,
             scores.sum(axis=0) + labels.gradient,
             (jacobian + jacobian.T) / 2,
-            *(coef, jacobian, labels, expected, instruments, scores, self.spread),
+            *(coef, jacobian, labels, expected, instruments, scores, self.term_covariance),
         )
 
     def noise(self, coef: Floats, expected: Floats, instruments: Floats) -> Noise:
@@ -177,7 +184,7 @@ class CellEquations:
         self, work: Callable[..., Any], arguments: Callable[[_Part], tuple[Any, ...]]
     ) -> Iterator[tuple[_Part, Any]]:
         """A few blocks at a time, since a block's sums can be as large as the block."""
-        batch = 4 * parallel.thread_count()
+        batch = 4 * thread_count()
         for parts in (self.parts[at : at + batch] for at in range(0, len(self.parts), batch)):
             tasks = [(part, *arguments(part)) for part in parts]
             yield from zip(parts, parallel.run(work, tasks, self.rows), strict=True)
@@ -194,7 +201,7 @@ def _add_at(total: Floats, ids: Ints, rows: Floats) -> None:
 
 
 def _parts(design: Design, searches: Searches) -> Iterator[_Part]:
-    start, place = 0, np.full(searches.cell.max() + 1, NO_CELL, np.int32)
+    start, local_of = 0, np.full(searches.cell.max() + 1, NO_CELL, np.int32)
     for block, local, span in design.split(searches.sample.requests):
         offsets = np.concatenate([[0], np.cumsum(np.diff(block.offsets)[local])])
         offers = np.ones(offsets[-1], bool)
@@ -203,24 +210,24 @@ def _parts(design: Design, searches: Searches) -> Iterator[_Part]:
         cell, linked = np.full(len(offers), NO_CELL, np.int32), np.zeros(len(offers))
         cell[offers], linked[offers] = searches.cell[rows], searches.linked[rows]
         counted = cell != NO_CELL
-        cell[counted], ids = _renumbered(cell[counted], place)
+        cell[counted], ids = _renumbered(cell[counted], local_of)
         weight, multiple = searches.sample.weight[span], searches.multiple[span]
         links = np.flatnonzero(linked)
         yield _Part(block, local, offsets, weight, multiple, cell, ids, links, linked[links])
 
 
 @kernel
-def _renumbered(cell: Ints, place: Ints) -> tuple[Ints, Ints]:
-    """Numbers from 0 in the order of appearance, and the cell of each. `place` is left as it
+def _renumbered(cell: Ints, local_of: Ints) -> tuple[Ints, Ints]:
+    """Numbers from 0 in the order of appearance, and the cell of each. `local_of` is left as it
     was."""
     local, ids, count = np.empty_like(cell), np.empty_like(cell), 0
     for row in range(len(cell)):
-        if place[cell[row]] == NO_CELL:
-            place[cell[row]], ids[count] = count, cell[row]
+        if local_of[cell[row]] == NO_CELL:
+            local_of[cell[row]], ids[count] = count, cell[row]
             count += 1
-        local[row] = place[cell[row]]
+        local[row] = local_of[cell[row]]
     for known in ids[:count]:
-        place[known] = NO_CELL
+        local_of[known] = NO_CELL
     return local, ids[:count].copy()
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ssldcm_pipeline.logit import parallel
+from ssldcm_pipeline import parallel
 from ssldcm_pipeline.logit.families.mnl import Multinomial
 from ssldcm_pipeline.logit.family import (
     NO_TEACHER,
@@ -22,7 +22,7 @@ from ssldcm_pipeline.logit.family import (
     Wanted,
     WithOffset,
 )
-from ssldcm_pipeline.logit.kernels import Floats, Ints, kernel
+from ssldcm_pipeline.logit.kernels import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -128,10 +128,8 @@ class Design:
             return sample
         parts = []
         for block, local, span in self.split(sample.requests):
-            rows, entry = (
-                block.rows(local),
-                np.repeat(np.arange(len(local)), block.sizes[local]),
-            )
+            rows = block.rows(local)
+            entry = np.repeat(np.arange(len(local)), block.sizes[local])
             rows, entry = rows[block.share[rows] > 0], entry[block.share[rows] > 0]
             parts.append(
                 (span.start + entry, rows - block.offsets[local[entry]], block.share[rows])
@@ -202,19 +200,13 @@ class Likelihood:
             [(*task, *shared) for task in self._tasks],
             self.rows * self.design.family.effort,
         )
-        value, gradient, information = 0.0, np.zeros(terms), np.zeros((terms, terms))
+        value, gradient, lower = 0.0, np.zeros(terms), np.zeros((terms, terms))
         for part in results:
             value += part.value
-            _add(part.gradient, np.ascontiguousarray(part.information), gradient, information)
+            gradient += part.gradient
+            lower += part.information
+        information = np.where(np.tri(terms, dtype=bool), lower, lower.T)
         return Evaluation(value, gradient, information), [result.each for result in results]
-
-
-@kernel
-def _add(part: Floats, lower: Floats, gradient: Floats, information: Floats) -> None:
-    for a in range(len(gradient)):
-        gradient[a] += part[a]
-        for b in range(a + 1):
-            information[a, b] = information[b, a] = information[a, b] + lower[a, b]
 
 
 def _labels(block: Block, requests: Ints, sample: Sample, span: slice, teachers: Floats) -> Labels:

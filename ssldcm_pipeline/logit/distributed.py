@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from ssldcm_pipeline import parallel
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.logit import parallel
-from ssldcm_pipeline.logit.parallel import Result, Tasks
+from ssldcm_pipeline.parallel import Result, Tasks
 
 ATTEMPTS = 5
 

@@ -27,27 +27,19 @@ def sandwich_covariance(bread: Floats, scores: Floats, clusters: Ints | None = N
 
 def generalised_inverse(matrix: Floats) -> tuple[Floats, int]:
     """The pseudo-inverse of a covariance matrix and its rank, whatever the terms' units."""
-    spread = np.sqrt(np.maximum(np.diag(matrix), 0))
-    spread[spread == 0] = np.inf
-    values, vectors = np.linalg.eigh(matrix / np.outer(spread, spread))
+    sd = np.sqrt(np.maximum(np.diag(matrix), 0))
+    sd[sd == 0] = np.inf
+    values, vectors = np.linalg.eigh(matrix / np.outer(sd, sd))
     kept = values > COLLINEAR
-    vectors = vectors[:, kept] / spread[:, None]
+    vectors = vectors[:, kept] / sd[:, None]
     return vectors / values[kept] @ vectors.T, int(kept.sum())
-
-
-def is_well_apart(covariance: Floats) -> bool:
-    """Whether every term varies, and none is anywhere near collinear."""
-    spread = np.sqrt(np.maximum(np.diag(covariance), 0))
-    return bool(
-        spread.all() and np.linalg.eigvalsh(covariance / spread / spread[:, None])[0] > 1e-6
-    )
 
 
 def collinear_groups(covariance: Floats) -> list[list[int]]:
     """For each varying term that earlier ones determine: those terms, then the term itself."""
     varying = np.flatnonzero(np.diag(covariance) > 0)
-    spread = np.sqrt(np.diag(covariance)[varying])
-    correlation = covariance[np.ix_(varying, varying)] / np.outer(spread, spread)
+    sd = np.sqrt(np.diag(covariance)[varying])
+    correlation = covariance[np.ix_(varying, varying)] / np.outer(sd, sd)
     if not len(varying) or np.linalg.eigvalsh(correlation)[0] > COLLINEAR:
         return []
     free, groups = [0], []

@@ -4,20 +4,16 @@ A block's matrix `x` is terms by rows, and request i owns rows `offsets[i]:offse
 kernels release the GIL and add up in a fixed order, so threads never change a result. Indices are
 unsigned because Numba's check for negative ones stops loops from being vectorised.
 Whatever a step writes rows to must come from `aligned`, or have `WIDTH` places to spare.
-
-Numba's cache watches only a kernel's own file: after editing this one or simd.py, delete
-`__pycache__`.
 """
 
 import math
-import sys
 from typing import Any
 
 import numpy as np
-from numba import njit, uint64
-from numba.core import event
+from numba import uint64
 from numpy.typing import NDArray
 
+from ssldcm_pipeline.logit.compiling import kernel, step
 from ssldcm_pipeline.logit.simd import (
     WIDTH,
     compact,
@@ -37,30 +33,6 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.integer]
 
 TILE_ROWS = 232  # a tile of 12 terms stays in the L1 cache
-
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
-_OPTIONS["fastmath"] = {"reassoc", "contract", "nsz"}
-kernel = njit(**_OPTIONS)
-# Steps allocate nothing, so they can skip reference counting, which would cost more than they do.
-_INLINED: dict[str, Any] = {"_nrt": False, "forceinline": True}
-step: Any = njit(**_OPTIONS, **_INLINED)
-
-
-class _Announcer(event.Listener):
-    """Says why the first fit on a machine pauses."""
-
-    said = False
-
-    def on_start(self, compiling: event.Event) -> None:
-        if not self.said and compiling.data["dispatcher"].__module__.startswith(__package__):
-            print("ssldcm: compiling the kernels; this happens once.", file=sys.stderr, flush=True)
-            self.said = True
-
-    def on_end(self, compiling: event.Event) -> None:
-        return
-
-
-event.register("numba:compile", _Announcer())
 
 
 @step
@@ -225,29 +197,6 @@ def _add_row(sums: Any, count: int, out: Floats, at: int) -> None:
         out[uint64(at + 2)] += total(sums[2])
     if count > 3:
         out[uint64(at + 3)] += total(sums[3])
-
-
-@kernel
-def solve_definite(matrix: Floats, diagonal: Floats, right: Floats) -> Floats:
-    """By Cholesky, with `diagonal` added to `matrix`. Empty unless that is safely definite."""
-    size, found = len(right), right.copy()
-    lower = np.empty((size, size))
-    for i in range(size):
-        for j in range(i + 1):
-            rest = matrix[i, j] + (diagonal[i] if i == j else 0.0)
-            for k in range(j):
-                rest -= lower[i, k] * lower[j, k]
-            if i == j and not 1e-7 * (abs(matrix[i, i]) + diagonal[i]) + 1e-9 < rest < np.inf:
-                return np.empty(0)
-            lower[i, j] = math.sqrt(rest) if i == j else rest / lower[j, j]
-        for k in range(i):
-            found[i] -= lower[i, k] * found[k]
-        found[i] /= lower[i, i]
-    for i in range(size - 1, -1, -1):
-        found[i] /= lower[i, i]
-        for k in range(i):
-            found[k] -= lower[i, k] * found[i]
-    return found
 
 
 @step

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from ssldcm_pipeline import display
 from ssldcm_pipeline.logit.design import Evaluation, Objective
-from ssldcm_pipeline.logit.kernels import Floats, kernel, solve_definite
+from ssldcm_pipeline.logit.kernels import Floats
 
 MAX_ITERATIONS = 200
 ROUGH = 0.05
@@ -90,11 +91,10 @@ def newton(
     if display.is_showing():
         with display.steps("Fitting: passes over the data") as done:
             return newton(_counted(objective, done), ridge, start, tolerance, at, most)
-    start = np.array(start, float)  # the kernels are compiled for one kind of array
-    coef, at, place = start, at or objective(start), ridge.standardised(start)
-    flat_steps, cost = 0, _along(coef, coef, place, place, 0.0, ridge.weights)[2]
+    coef = np.array(start, float)
+    at, cost, flat_steps = at or objective(coef), ridge.cost(coef), 0
     for iteration in range(most or MAX_ITERATIONS):
-        step, promise = _ascent(at, ridge, place)
+        step, promise = _ascent(at, ridge, coef)
         if not math.isfinite(promise):
             break
         move = ridge.basis @ step
@@ -108,27 +108,15 @@ def newton(
         if ridge.reach < np.inf:
             length = min(length, ridge.reach / np.abs(step).max())
         for _ in range(60):
-            trial, further, dearer = _along(coef, move, place, step, length, ridge.weights)
-            reached = objective(trial)
+            trial = coef + length * move
+            reached, dearer = objective(trial), ridge.cost(trial)
             if reached.gain_over(at) - dearer + cost >= 1e-4 * length * promise - noise:
                 break
             length /= 2
         else:
             return Solution(coef, at, ridge, iteration, promise < 1e-6)
-        coef, place, cost, at = trial, further, dearer, reached.after(at)
+        coef, cost, at = trial, dearer, reached.after(at)
     return Solution(coef, at, ridge, iteration + 1, False)
-
-
-@kernel
-def _along(
-    coef: Floats, move: Floats, place: Floats, step: Floats, length: float, weights: Floats
-) -> tuple[Floats, Floats, float]:
-    """The parameters some way along a step, plain and standardised, and their cost."""
-    trial, further, cost = np.empty(len(coef)), np.empty(len(coef)), 0.0
-    for t in range(len(coef)):
-        trial[t], further[t] = coef[t] + length * move[t], place[t] + length * step[t]
-        cost += weights[t] * further[t] ** 2 / 2
-    return trial, further, cost
 
 
 def _counted(objective: Objective, done: Callable[[], None]) -> Objective:
@@ -139,34 +127,15 @@ def _counted(objective: Objective, done: Callable[[], None]) -> Objective:
     return evaluate
 
 
-def _ascent(at: Evaluation, ridge: Ridge, place: Floats) -> tuple[Floats, float]:
+def _ascent(at: Evaluation, ridge: Ridge, coef: Floats) -> tuple[Floats, float]:
     """The standardised Newton step, and twice the gain that it promises."""
-    curvature, slope = _rebased(at.curvature, at.gradient, ridge.basis, ridge.weights, place)
-    if not len(step := solve_definite(curvature, ridge.weights, slope)):
+    curvature = ridge.curvature(at.curvature)
+    slope = at.gradient @ ridge.basis - ridge.weights * ridge.standardised(coef)
+    matrix = curvature + np.diag(ridge.weights)
+    factor, step, failed = dposv(matrix, slope)
+    if failed or not (factor.diagonal() ** 2 > 1e-7 * np.abs(matrix.diagonal()) + 1e-9).all():
         step = _uphill(curvature, ridge, slope)
     return step, float(slope @ step)
-
-
-@kernel
-def _rebased(
-    matrix: Floats, gradient: Floats, basis: Floats, weights: Floats, place: Floats
-) -> tuple[Floats, Floats]:
-    """The curvature, and the slope with the ridge's pull. `basis` is nearly diagonal."""
-    size = len(gradient)
-    half, curvature, slope = np.zeros((size, size)), np.zeros((size, size)), np.empty(size)
-    for j in range(size):
-        slope[j] = -weights[j] * place[j]
-        for i in range(size):
-            if basis[i, j]:
-                slope[j] += gradient[i] * basis[i, j]
-                for k in range(size):
-                    half[j, k] += basis[i, j] * matrix[i, k]
-    for j in range(size):
-        for i in range(size):
-            if basis[i, j]:
-                for k in range(size):
-                    curvature[j, k] += basis[i, j] * half[k, i]
-    return curvature, slope
 
 
 def _uphill(curvature: Floats, ridge: Ridge, slope: Floats) -> Floats:
@@ -203,25 +172,17 @@ def log_evidence(coef: Floats, at: Evaluation, ridge: Ridge) -> Floats:
     The likelihood is replaced by its quadratic expansion at `coef` (Laplace), and the ridge is a
     normal prior.
     """
-    place = ridge.standardised(coef)
-    curvature, slope = _rebased(at.information, at.gradient, ridge.basis, 0 * place, place)
-    curvature, pull = profiled(curvature, curvature @ place + slope, ridge.free)
+    curvature = ridge.curvature(at.information)
+    pull = curvature @ ridge.standardised(coef) + at.gradient @ ridge.basis
+    curvature, pull = profiled(curvature, pull, ridge.free)
     values, vectors = np.linalg.eigh(curvature)
     return evidence_by_weight(values, pull @ vectors, PENALTIES)
 
 
-@kernel
 def evidence_by_weight(values: Floats, pull: Floats, weights: Floats) -> Floats:
-    """In a frame where the curvature is diagonal, with these `values`."""
-    found, shrunk = np.zeros(len(weights)), np.ones(len(weights))
-    for t in range(len(values)):
-        for k in range(len(weights)):
-            inverse = 1 / (max(values[t], 0.0) + weights[k])
-            found[k] += pull[t] ** 2 * inverse / 2
-            shrunk[k] *= weights[k] * inverse
-        for k in range(len(weights) if t % 8 == 7 or t == len(values) - 1 else 0):
-            found[k], shrunk[k] = found[k] + math.log(shrunk[k]) / 2, 1.0
-    return found
+    """In a frame where the curvature is diagonal, with these `values`; or in a stack of frames."""
+    totals = np.maximum(values, 0)[..., None] + weights
+    return (pull[..., None] ** 2 / totals + np.log(weights / totals)).sum(axis=-2) / 2
 
 
 def profiled(curvature: Floats, slope: Floats, free: np.ndarray | None) -> tuple[Floats, Floats]:

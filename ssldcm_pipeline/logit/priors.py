@@ -22,14 +22,14 @@ MOST_DIRECTIONS = 16
 def average(
     objective: Objective,
     start: Floats,
-    spread: Floats,
+    within: Floats,
     interaction: np.ndarray,
     free: np.ndarray | None = None,
 ) -> tuple[Floats, Floats]:
-    """The posterior's mean and covariance. `spread` is the terms' covariance within requests."""
+    """The posterior's mean and covariance. `within` is the terms' covariance within requests."""
     held = np.ones(len(start), bool) if free is None else ~free
     interaction = interaction[held]
-    basis, correlation = _basis(profiled(spread, start, free)[0], interaction)
+    basis, correlation = _basis(profiled(within, start, free)[0], interaction)
     values, vectors = np.linalg.eigh(correlation)
     shapes = [
         vectors * np.maximum(values, 1e-3) ** power @ vectors.T for power in CORRELATION_POWERS
@@ -55,11 +55,11 @@ def average(
     return coef, follow @ basis @ covariance @ basis.T @ follow.T + own
 
 
-def _basis(spread: Floats, interaction: np.ndarray) -> tuple[Floats, Floats]:
+def _basis(within: Floats, interaction: np.ndarray) -> tuple[Floats, Floats]:
     """Standardised terms in which each interaction is what the main effects leave unexplained."""
-    variance = np.diag(spread)
+    variance = np.diag(within)
     scale = np.sqrt(np.where(variance > 0, variance, 1.0))
-    correlation = spread / np.outer(scale, scale) + np.diag(np.where(variance > 0, 1e-6, 1.0))
+    correlation = within / np.outer(scale, scale) + np.diag(np.where(variance > 0, 1e-6, 1.0))
     basis, main = np.eye(len(scale)), ~interaction
     across = np.ix_(main, interaction)
     basis[across] = -np.linalg.solve(correlation[np.ix_(main, main)], correlation[across])
@@ -77,12 +77,12 @@ def _posterior(
     values, vectors = np.linalg.eigh(whitenings.mT @ curvature @ whitenings)
     frames, totals = whitenings @ vectors, np.maximum(values, 0)[:, None] + WEIGHTS[:, None]
     pulls = pull @ frames
-    evidence = [evidence_by_weight(*pair, WEIGHTS) for pair in zip(values, pulls, strict=True)]
+    evidence = evidence_by_weight(values, pulls, WEIGHTS)
     shares = np.exp(evidence - np.logaddexp.reduce(evidence, axis=None))
     means = (pulls[:, None] / totals @ frames.mT).reshape(shares.size, -1)
     mean = shares.ravel() @ means
-    within = (frames * (shares[:, None] @ (1 / totals)) @ frames.mT).sum(axis=0)
-    return mean, within + means.T * shares.ravel() @ means - np.outer(mean, mean)
+    inner = (frames * (shares[:, None] @ (1 / totals)) @ frames.mT).sum(axis=0)
+    return mean, inner + means.T * shares.ravel() @ means - np.outer(mean, mean)
 
 
 def sigma_points(mean: Floats, covariance: Floats, seed: int) -> Floats:

@@ -4,16 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ssldcm_pipeline import parallel
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder
 from ssldcm_pipeline.choices.grammar import parse
 from ssldcm_pipeline.choices.table import Table
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.logit import parallel
 from ssldcm_pipeline.logit.design import Design, Sample
 from ssldcm_pipeline.logit.families.ranking import padded
 from ssldcm_pipeline.logit.family import Block
-from ssldcm_pipeline.storage.memory import Scratch, budget
+from ssldcm_pipeline.storage.machine import budget
+from ssldcm_pipeline.storage.scratch import Scratch
 
 
 def encoder_for(data: ChoiceData, formula: str) -> Encoder:
@@ -73,10 +74,8 @@ def _build(
     def block(first: int, last: int) -> Block:
         start, stop = table.offsets[first], table.offsets[last]
         offsets, rank = table.offsets[first : last + 1] - start, table.rank[start:stop]
-        terms, share = (
-            matrix(first, last),
-            np.zeros(0) if table.share is None else table.share[start:stop],
-        )
+        terms = matrix(first, last)
+        share = np.zeros(0) if table.share is None else table.share[start:stop]
         if encoder.outside:
             ends, offers = offsets[1:], np.ones(len(rank) + last - first, bool)
             if len(share):

@@ -19,9 +19,11 @@ from ssldcm_pipeline.models.mixture import Component
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.nests import Nests
 from ssldcm_pipeline.models.random_coefficients import RandomCoefficients
+from ssldcm_pipeline.models.structure import Structure
 from ssldcm_pipeline.storage.writing import read_json, write_json
 
 FORMAT_VERSION = 2
+STRUCTURES = {kind.key: kind for kind in (Nests, RandomCoefficients)}
 FITTED = [f.name for f in fields(Model) if f.name not in ("estimator", "settings", "details")]
 
 
@@ -65,16 +67,21 @@ def _from_json(stored: Any, source: str) -> Model:
             found |= _missing_from_version_1(stored["estimator"], found)
         own = {name: found.pop(name) for name in FITTED if name in found}
         model = Model(
-            **own, estimator=stored["estimator"], settings=stored["settings"], details=found
+            **_given(own), estimator=stored["estimator"], settings=stored["settings"], details=found
         )
         for part in model.components:  # the kernels do not check their bounds
             fits = tuple(model.coef.index) == model.encoder.names and np.isfinite(part.coefs).all()
-            size = len(model.coef) + len(part.structure.names if part.structure else ())
+            size = len(model.coef) + len(part.structure.names)
             if not fits or part.coefs.shape[1:] != (size,):
                 raise ValueError("its coefficients do not match its terms")
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise damaged(source, error) from None
     return model
+
+
+def _given(found: dict[str, Any]) -> dict[str, Any]:
+    """A null stands for a field's default."""
+    return {name: value for name, value in found.items() if value is not None}
 
 
 def _missing_from_version_1(estimator: str, found: dict[str, Any]) -> dict[str, Any]:
@@ -112,8 +119,8 @@ def _encode(value: Any) -> Any:
     match value:
         case Model():
             return {"model": _to_json(value)}
-        case Nests() | RandomCoefficients():
-            return {"nests" if isinstance(value, Nests) else "tastes": vars(value)}
+        case Structure():
+            return {value.key: vars(value)} if value else None
         case Component():
             return {"component": _encode(vars(value))}
         case Encoder():
@@ -137,12 +144,10 @@ def _decode(value: Any, source: str) -> Any:
     match value:
         case {"model": stored}:
             return _from_json(stored, source)
-        case {"nests": stored}:
-            return Nests(**stored)
-        case {"tastes": stored}:
-            return RandomCoefficients(**stored)
+        case dict() if kinds := value.keys() & STRUCTURES:
+            return STRUCTURES[key := kinds.pop()](**value[key])
         case {"component": stored}:
-            return Component(**_decode(stored, source))
+            return Component(**_given(_decode(stored, source)))
         case {"encoder": stored}:
             return Encoder.from_json(stored)
         case {"series": stored}:

@@ -1,6 +1,6 @@
 """The parts of a model that predicts with more than one set of coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +8,7 @@ import numpy as np
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder
 from ssldcm_pipeline.choices.features import feature_values
-from ssldcm_pipeline.logit.design import Design
-from ssldcm_pipeline.models.designs import design_for
-from ssldcm_pipeline.models.nests import Nests
-from ssldcm_pipeline.models.random_coefficients import RandomCoefficients
-
-Structure = Nests | RandomCoefficients
+from ssldcm_pipeline.models.structure import Structure
 
 
 class Gate(NamedTuple):
@@ -26,8 +21,8 @@ class Gate(NamedTuple):
     def shares(self, points: np.ndarray) -> np.ndarray:
         logs = np.column_stack(
             [
-                np.log(weight) - 0.5 * ((points - mean) ** 2 / spread + np.log(spread)).sum(axis=1)
-                for weight, mean, spread in zip(*self, strict=True)
+                np.log(weight) - 0.5 * ((points - mean) ** 2 / var + np.log(var)).sum(axis=1)
+                for weight, mean, var in zip(*self, strict=True)
             ]
         )
         return np.exp(logs - np.logaddexp.reduce(logs, axis=1, keepdims=True))
@@ -44,22 +39,15 @@ class Component:
     weight: float = 1.0
     gate: list[np.ndarray] | None = None
     features: Encoder | None = None
-    structure: Structure | None = None
+    structure: Structure = field(default_factory=Structure)
     """Its parameters follow the terms' in `coefs`."""
     odds: np.ndarray | None = None
     """The classes' shares, where they are neither equal nor gated."""
 
     def classes(self, encoder: Encoder, draws: int | None = None) -> "Component":
-        """With random tastes as classes of their own."""
-        if not isinstance(self.structure, RandomCoefficients):
-            return self
-        return Component(self.structure.population(encoder, self.coefs[0], draws), self.weight)
-
-    def design(self, data: ChoiceData, encoder: Encoder) -> Design:
-        nests = self.structure
-        return (
-            nests.design(data, encoder) if isinstance(nests, Nests) else design_for(data, encoder)
-        )
+        """With random coefficients as classes of their own."""
+        coefs = np.vstack([self.structure.population(encoder, at, draws) for at in self.coefs])
+        return replace(self, coefs=coefs)
 
     def shares(self, data: ChoiceData) -> np.ndarray:
         """Requests by classes."""

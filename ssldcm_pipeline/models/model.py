@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache, lru_cache, partial, reduce
+from functools import cache, partial, reduce
 from statistics import NormalDist
 from typing import Any
 
@@ -15,8 +15,9 @@ from ssldcm_pipeline.errors import InputError, one_of
 from ssldcm_pipeline.logit.design import Design, Likelihood
 from ssldcm_pipeline.logit.family import PARTIAL
 from ssldcm_pipeline.models.designs import sample_of, table_of
-from ssldcm_pipeline.models.mixture import Component, Structure
-from ssldcm_pipeline.models.random_coefficients import RandomCoefficients, customers_of
+from ssldcm_pipeline.models.mixture import Component
+from ssldcm_pipeline.models.random_coefficients import customers_of
+from ssldcm_pipeline.models.structure import Structure
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,7 +27,7 @@ class Model:
     encoder: Encoder
     coef: pd.Series
     """In a mixture, the mean."""
-    structure: Structure | None = None
+    structure: Structure = field(default_factory=Structure)
     shape: np.ndarray = field(default_factory=lambda: np.zeros(0))
     """The structure's own parameters, as the solver has them."""
     joint_covariance: np.ndarray | None = None
@@ -73,7 +74,7 @@ class Model:
 
     @classmethod
     def of(cls, encoder: Encoder, coef: np.ndarray, **more: Any) -> "Model":
-        terms = _terms(encoder.names).view()
+        terms = pd.Index(encoder.names, name="term")
         unknown = pd.DataFrame(np.full((len(terms),) * 2, np.nan), terms, terms)
         return cls(
             encoder=encoder,
@@ -133,18 +134,24 @@ class Model:
 
     def mean_coef(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean coefficients over customers, and their covariance."""
-        if isinstance(self.structure, RandomCoefficients):
+        if self.structure.is_simulated:
             return self.delta(partial(self.structure.means, self.encoder))
         return self.coef.to_numpy(), self.covariance.to_numpy()
 
     def shape_table(self) -> pd.DataFrame:
-        """λ and allocations, or spreads and correlations, with their standard errors."""
-        if (structure := self.structure) is None:
+        """λ and allocations, or standard deviations and correlations, with their errors."""
+        if not (structure := self.structure):
             return pd.DataFrame(columns=["coef", "std_error"], dtype=float)
         natural = cache(lambda shape: structure.natural(np.array(shape)).to_numpy())
         value, covariance = self.delta(lambda at: natural(tuple(at[len(self.coef) :])))
         columns = {"coef": value, "std_error": np.sqrt(np.abs(np.diag(covariance)))}
         return pd.DataFrame(columns, structure.natural(self.shape).index)
+
+    def with_shape_details(self, note: Callable[[str], None] = lambda text: None) -> "Model":
+        """With what the structure makes of its parameters, under the present covariance."""
+        if not self.structure:
+            return self
+        return self.with_details(**self.structure.details(self.shape_table(), note))
 
     @property
     def std_errors(self) -> pd.Series:
@@ -242,11 +249,8 @@ class Model:
         table_of(data)
         if not len(labeled := data.subset(data.labeled)):
             raise InputError("A score needs labeled requests, and this data has none.")
-        if isinstance(self.structure, RandomCoefficients):  # with the draws of the fit
-            likelihood = self.structure.likelihood(labeled, self.encoder)[0]
-            return float(
-                likelihood.values(self.parameters) @ likelihood.sample.weight / labeled.weight.sum()
-            )
+        if (fit := self.structure.fit_to(labeled, self.encoder, self.parameters)) is not None:
+            return fit / float(labeled.weight.sum())
         if self.is_panel and labeled.table.roles.customer:
             firsts = np.unique(customers_of(labeled), return_index=True)[1]
             return float(
@@ -265,7 +269,7 @@ class Model:
     ) -> Iterator[tuple[Design, np.ndarray, np.ndarray]]:
         """Each class's design, its share of each request, and its parameters."""
         for component in (part.classes(self.encoder, draws) for part in self.components):
-            design = component.design(data, self.encoder)
+            design = component.structure.design(data, self.encoder)
             for share, coef in zip(component.shares(data).T, component.coefs, strict=True):
                 yield design, share, coef
 
@@ -276,11 +280,6 @@ class Model:
         likelihood = cache(lambda design: Likelihood(design, sample_of(labeled)))
         for design, share, coef in self.classes(labeled, draws):
             yield np.maximum(share, 1e-300), likelihood(design).values(coef), coef
-
-
-@lru_cache(maxsize=16)
-def _terms(names: tuple[str, ...]) -> pd.Index:
-    return pd.Index(names, name="term")
 
 
 def null_log_likelihood(labeled: ChoiceData) -> float:

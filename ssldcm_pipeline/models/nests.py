@@ -1,8 +1,9 @@
 """What `nests=` says, and the tree that it makes of a table's rows."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,14 +20,16 @@ from ssldcm_pipeline.logit.design import Design
 from ssldcm_pipeline.logit.families.nested import Nested
 from ssldcm_pipeline.logit.families.trees import NONE
 from ssldcm_pipeline.models.designs import design_for
-from ssldcm_pipeline.reading.rows import numbered
+from ssldcm_pipeline.models.structure import Structure
 
 NestsGiven: TypeAlias = str | Mapping[str, Sequence[Any]]
 MOST_LEVELS = 8
 
 
 @dataclass(frozen=True)
-class Nests:
+class Nests(Structure):
+    key = "nests"
+
     text: str = ""
     members: tuple[tuple[str, tuple[str, ...]], ...] = ()
     """Named nests, each with its alternatives. There are these or `text`."""
@@ -133,6 +136,45 @@ class Nests:
         ]
         return [f"lambda[{name}]" for name in self.lambdas if name not in self.fixed] + shares
 
+    @property
+    def study_settings(self) -> dict[str, Any]:
+        return {"nests": self.text or {name: list(own) for name, own in self.members}}
+
+    def start(self, coef: np.ndarray) -> np.ndarray:
+        """At λ = 1 an allocation has no effect, so with those λ starts lower."""
+        shape = np.array([name.startswith("lambda") for name in self.names])
+        return np.concatenate([coef, -0.2 * shape * (not shape.all())])
+
+    def objection(self, shape: np.ndarray) -> str | None:
+        closer = self.natural(shape)[: len(self.lambdas)].min() < 1
+        return None if closer else "its nests are no closer substitutes"
+
+    def details(self, table: pd.DataFrame, note: Callable[[str], None]) -> dict[str, Any]:
+        lambdas = table[: len(self.lambdas)].set_axis(pd.Index(self.lambdas, name="nest"))
+        for name in self.fixed:
+            note(
+                f'The data cannot identify the λ of "{name}": its nests hold one alternative '
+                "each, or one holds them all, or the terms already say as much. It was fixed at 1."
+            )
+        limits = dict.fromkeys(self.lambdas, 1.0)
+        for levels, _ in self.dimensions:
+            names = [factor(level).name for level in levels]
+            limits |= {inner: min(1, lambdas["coef"][outer]) for outer, inner in pairwise(names)}
+        for name, value in lambdas["coef"].items():
+            if value > limits[name] + 1e-6:
+                note(
+                    f'The λ of "{name}" is {value:.3f}, above '
+                    f"{'1' if value > 1 else 'that of the nest around it'}. These alternatives are "
+                    "then no closer substitutes than others, and the model may not be one of "
+                    "maximising utility. Try other nests."
+                )
+        shares = table[len(lambdas) :].rename(lambda name: name.removeprefix("allocation[")[:-1])
+        return {
+            "lambda": lambdas["coef"].rename("lambda"),
+            "lambda_std_errors": lambdas["std_error"],
+            "allocations": shares.rename(columns={"coef": "allocation"}),
+        }
+
     def natural(self, shape: np.ndarray) -> pd.Series:
         """Every λ and estimated allocation, from the parameters."""
         given = dict(zip(self.names, shape, strict=True))
@@ -168,7 +210,7 @@ class Nests:
         """The family, and the memberships of the table's rows."""
         return self._named_tree(table) if self.members else self._column_tree(table)
 
-    def _place(self, name: str) -> int:
+    def _index(self, name: str) -> int:
         return self.names.index(name) if name in self.names else NONE
 
     def _named_tree(self, table: Table) -> tuple[Nested, np.ndarray]:
@@ -186,11 +228,11 @@ class Nests:
                     (
                         members,
                         np.array(
-                            [self._place(f"allocation[{alternative}, {n}]") for n in own[:-1]]
+                            [self._index(f"allocation[{alternative}, {n}]") for n in own[:-1]]
                         ),
                     )
                 )
-        which = np.array([self._place(f"lambda[{name}]") for name in self.lambdas])
+        which = np.array([self._index(f"lambda[{name}]") for name in self.lambdas])
         family = Nested(
             np.array(nest_of),
             np.zeros(len(nest_of)),
@@ -213,16 +255,14 @@ class Nests:
                             map(level_key, sorted([*self.order, *levels], key=level_order))
                         )
                     )
-                    own, above = (
-                        np.array([order.index(level_key(v)) for v in levels])[rows],
-                        np.full(len(order) + width - 1, NONE),
-                    )
+                    own = np.array([order.index(level_key(v)) for v in levels])[rows]
+                    above = np.full(len(order) + width - 1, NONE)
                 else:
-                    own, seen = numbered(pd.Series((nest + 1) * len(levels) + rows, copy=False))
+                    own, seen = pd.factorize((nest + 1) * len(levels) + rows)
                     above = seen // len(levels) - 1
                 nest = own + len(parent)
                 parent += above.tolist()
-                which += [self._place(f"lambda[{factor(expression).name}]")] * len(above)
+                which += [self._index(f"lambda[{factor(expression).name}]")] * len(above)
                 share += [1 / width / len(self.dimensions)] * len(above)
             layers += [(nest + shift).astype(np.int32) for shift in range(width)]
         return Nested(
@@ -239,7 +279,7 @@ def _alternative(table: Table) -> str:
 
 
 def _levels(table: Table, expression: str) -> tuple[np.ndarray, list[str]]:
-    """Each row's place among an expression's values, and those values."""
+    """Each row's index among an expression's values, and those values."""
 
     def build() -> tuple[np.ndarray, list[str]]:
         parts: list[Categories] = [chunk.categories(expression) for chunk in table.chunks()]

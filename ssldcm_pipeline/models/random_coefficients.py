@@ -1,4 +1,4 @@
-"""What `random=` says: how tastes spread over customers, and the design that simulates them."""
+"""What `random=` says: how coefficients vary between customers, and their simulation."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,8 +14,9 @@ from ssldcm_pipeline.logit.design import Design, Likelihood, Sample
 from ssldcm_pipeline.logit.families.mixed import SIGNS, Mixed
 from ssldcm_pipeline.logit.family import Block
 from ssldcm_pipeline.models.designs import design_for
+from ssldcm_pipeline.models.structure import Structure
 from ssldcm_pipeline.reading.names import find_column
-from ssldcm_pipeline.storage.memory import Scratch
+from ssldcm_pipeline.storage.scratch import Scratch
 
 BLOCK_DRAWS = 2**20
 """Rows times draws in a block, which bounds the draws held at once."""
@@ -24,7 +25,9 @@ KEPT_DRAWS = 2**23
 
 
 @dataclass(frozen=True)
-class RandomCoefficients:
+class RandomCoefficients(Structure):
+    key, is_simulated = "tastes", True
+
     terms: tuple[str, ...]
     distributions: tuple[str, ...]
     correlated: bool = False
@@ -80,17 +83,17 @@ class RandomCoefficients:
         ]
 
     def natural(self, shape: np.ndarray) -> pd.Series:
-        """The spreads and correlations, from the parameters."""
+        """The standard deviations and correlations, from the parameters."""
         factor, (rows, columns) = np.zeros((len(self.terms),) * 2), np.array(self.entries).T
         factor[rows, columns] = shape
-        spread = np.maximum(np.linalg.norm(factor, axis=1), 1e-150)
-        correlation = (factor @ factor.T / np.outer(spread, spread))[rows, columns]
-        return pd.Series(np.where(rows == columns, spread[rows], correlation), self.names)
+        sd = np.maximum(np.linalg.norm(factor, axis=1), 1e-150)
+        correlation = (factor @ factor.T / np.outer(sd, sd))[rows, columns]
+        return pd.Series(np.where(rows == columns, sd[rows], correlation), self.names)
 
     def means(self, encoder: Encoder, at: np.ndarray) -> np.ndarray:
         """The mean coefficients, which for a lognormal term are not its parameter."""
-        mean, spread = at[: len(encoder.names)].copy(), self.natural(at[len(encoder.names) :])
-        for name, distribution, sd in zip(self.terms, self.distributions, spread, strict=False):
+        mean, sds = at[: len(encoder.names)].copy(), self.natural(at[len(encoder.names) :])
+        for name, distribution, sd in zip(self.terms, self.distributions, sds, strict=False):
             if sign := SIGNS[distribution]:
                 term = encoder.names.index(name)
                 mean[term] = sign * np.exp(mean[term] + sd**2 / 2)
@@ -105,16 +108,19 @@ class RandomCoefficients:
         family = replace(self.family(encoder), draws=draws or max(self.draws, 256), sampler="sobol")
         return family.tastes(at, family.standard_draws(0, 1)[0])
 
+    def fit_to(self, labeled: ChoiceData, encoder: Encoder, at: np.ndarray) -> float:
+        """With the draws of the fit."""
+        likelihood = self.likelihood(labeled, encoder)[0]
+        return float(likelihood.values(at) @ likelihood.sample.weight)
+
     def likelihood(self, labeled: ChoiceData, encoder: Encoder) -> tuple[Likelihood, np.ndarray]:
         """On a copy of the design in which each customer's requests lie together, and their
         order."""
         customer = customers_of(labeled)
         order = np.argsort(customer, kind="stable")
-        plain, requests, customer = (
-            design_for(labeled, encoder),
-            labeled.requests[order],
-            customer[order],
-        )
+        plain = design_for(labeled, encoder)
+        requests = labeled.requests[order]
+        customer = customer[order]
         firsts = np.flatnonzero(np.diff(customer, prepend=-1))
         work = (
             np.concatenate([[0], np.cumsum(labeled.sizes[order] + len(self.terms))])[firsts]

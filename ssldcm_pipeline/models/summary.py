@@ -22,11 +22,9 @@ class Summary(str):
 def summarise(model: Model) -> Summary:
     shape = model.shape_table()
     table = pd.concat([model.coef, shape["coef"]]).rename_axis("term").to_frame()
-    fit, null, terms = (
-        model.log_likelihood or 0.0,
-        model.null_log_likelihood,
-        model.n_parameters or len(model.parameters),
-    )
+    fit = model.log_likelihood or 0.0
+    null = model.null_log_likelihood
+    terms = model.n_parameters or len(model.parameters)
     statistics: dict[str, object] = {
         "Requests": model.n_requests,
         "Labeled requests": model.n_labeled,

@@ -1,32 +1,33 @@
 """The one reader of users' tables: any supported file in, typed Parquet with line numbers out."""
 
-import re
-import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import islice
 from pathlib import Path
 
-import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ssldcm_pipeline import parallel
 from ssldcm_pipeline.errors import InputError, require
-from ssldcm_pipeline.reading import json_lines, raw_rows, typed, unpacking
-from ssldcm_pipeline.reading.names import LINE, find_column, header_key, require_column
+from ssldcm_pipeline.reading import json_lines, plain_text, raw_rows, typed, unpacking
+from ssldcm_pipeline.reading.names import (
+    FILE,
+    LINE,
+    find_column,
+    header_key,
+    number_column,
+    require_column,
+)
 from ssldcm_pipeline.reading.options import Column, Converted, ReadOptions
-from ssldcm_pipeline.reading.profile import HARD_SPACE, POINT_ZERO, ROUNDED, TYPES, Profile, settle
-from ssldcm_pipeline.reading.rows import FILE
+from ssldcm_pipeline.reading.profile import TYPES, Profile, settle
 from ssldcm_pipeline.reading.sources import partition_of
 from ssldcm_pipeline.storage import database
+from ssldcm_pipeline.storage.scratch import Scratch
 
-SAMPLE_ROWS = 2_000
-"""A longer text file is offered to DuckDB's reader if this many rows look plain."""
-_BLANKS = r"[\pZ\t-\r\x1c-\x1f\x{85}]+"
-"""What the careful path trims."""
-_SQL_TYPES = {"number": "DOUBLE", "flag": "BOOLEAN", "time": "TIMESTAMP", "clock": "BOOLEAN"}
+Batches = Callable[[], Iterator[pa.RecordBatch]]
+"""A file's raw cells with their `_line`, as often as they are asked for."""
 
 
 @dataclass
@@ -56,8 +57,8 @@ def opening(
 ) -> Iterator[Opened]:
     """Tell the format by content. `wanted` names help to find the header, delimiter and sheet."""
     name, options = name or path.name, options or ReadOptions()
-    with tempfile.TemporaryDirectory(prefix="ssldcm-") as folder:
-        file = Opened(name, options, Path(folder))
+    with Scratch() as folder:
+        file = Opened(name, options, folder)
         plain = unpacking.decompressed(path, name, file.scratch)
         head = unpacking.first_bytes(plain)
         require(
@@ -137,74 +138,35 @@ def convert_all(
 
 
 def convert_opened(
-    file: Opened,
-    target: Path,
-    columns: Sequence[Column],
-    others: bool = False,
-    bare: bool = False,
+    file: Opened, target: Path, columns: Sequence[Column], others: bool = False
 ) -> Converted:
-    """As `convert`. Numbering lines keeps DuckDB's reader to one thread, so a caller that reads
-    the result through `completed` does better to have it `bare` of lines and absent columns."""
-
-    def surveys() -> list[Profile]:
-        return [
-            Profile(column, source, file.options)
-            for column, source in _match(file, columns, others)
-        ]
-
-    present = {survey.column.name for survey in surveys()}
-    absent = [column for column in columns if column.name not in present]
-    if (
-        file.text
-        and file.delimiter
-        and not raw_rows.ends_in_footer(file.text, file.delimiter, file.header)
-    ):
-        raw_rows.check_last_line(file.text, file.name, file.delimiter, file.header, file.notes)
-        if done := _convert_clean(file, surveys(), [] if bare else absent, target, not bare):
-            return done
-    cells = _cells(file)
-    found, rows = surveys(), 0
-    for lines, batch in _batches(file, cells, found):
-        rows += len(lines)
-        for survey in found:
-            survey.add(batch[survey.source], lines)
-    if not rows:
-        raise InputError(f"{file.name} has a header and no rows. Export it again with its rows.")
-    notes, problems = settle(found, file.name, file.options, file.delimiter)
-    types = {s.column.name: TYPES[s.kind] for s in found} | {LINE: pa.int64()}
-    types |= {column.name: TYPES.get(column.kind, pa.float64()) for column in absent}
+    """As `convert`. One pass profiles every cell, and the next writes what that has settled."""
+    profiles = [Profile(*pair, file.options) for pair in _match(file, columns, others)]
+    batches, rows = _cells(file, list(dict.fromkeys(p.source for p in profiles))), 0
+    for batch in batches():
+        rows, lines = rows + len(batch), batch[LINE]
+        tasks = [(p, batch[p.source], lambda row, at=lines: f"line {at[row]}") for p in profiles]
+        parallel.run_here(Profile.add, tasks, len(batch))
+    require(rows, f"{file.name} has a header and no rows. Export it again with its rows.")
+    notes, problems = settle(profiles, file.name, file.delimiter)
+    written = {p.column.name: (p, p.kind) for p in profiles}
+    kinds = {name: kind for name, (_, kind) in written.items()}
+    written |= {
+        number_column(p.column.name): (p, "number") for p in profiles if p.needs_numbers_beside
+    }
+    absent = {c.name: TYPES.get(c.kind, pa.float64()) for c in columns if c.name not in kinds}
+    types = {name: TYPES[kind] for name, (_, kind) in written.items()} | {LINE: pa.int64()} | absent
     texts = [name for name, kind in types.items() if kind == pa.string()]
     with pq.ParquetWriter(
         target, schema := pa.schema(types), use_dictionary=texts, write_statistics=False
     ) as writer:
-        for lines, batch in _batches(file, cells, found):
-            arrays = [*(survey.convert(batch[survey.source]) for survey in found), lines]
-            arrays += [pa.nulls(len(lines), types[column.name]) for column in absent]
+        for batch in batches():
+            cells = [(profile, batch[profile.source], kind) for profile, kind in written.values()]
+            arrays = [*parallel.run_here(Profile.convert, cells, len(batch)), batch[LINE]]
+            arrays += [pa.nulls(len(batch), kind) for kind in absent.values()]
             writer.write_table(pa.table(arrays, schema=schema), database.ROW_GROUP)
-    return Converted(
-        rows,
-        {s.column.name: s.kind for s in found},
-        file.notes + notes,
-        problems,
-        currency=min(
-            (sign for s in found if s.kind == "number" for sign in s.currencies), default=None
-        ),
-    )
-
-
-def completed(file: Opened, converted: Path, columns: Sequence[Column]) -> str:
-    """A query for a converted table with its `_line` and all `columns`, even if it is bare."""
-    if LINE in (written := pq.read_schema(converted).names):
-        return f"FROM {database.parquet(converted)}"
-    added = [_empty(column) for column in columns if column.name not in written]
-    added.append(f"file_row_number + {file.header.line + 1} AS {LINE}")
-    return f"""SELECT * EXCLUDE (file_row_number), {", ".join(added)}
-        FROM read_parquet({database.path_literal(converted)}, file_row_number = true)"""
-
-
-def _empty(column: Column) -> str:
-    kind = _SQL_TYPES.get(column.kind, "DOUBLE" if column.kind == "auto" else "VARCHAR")
-    return f"NULL::{kind} AS {database.identifier(column.name)}"
+    signs = [sign for p in profiles if p.kind == "number" for sign in p.currencies]
+    return Converted(rows, kinds, file.notes + notes, problems, currency=min(signs, default=None))
 
 
 def _match(file: Opened, columns: Sequence[Column], others: bool) -> list[tuple[Column, str]]:
@@ -218,24 +180,65 @@ def _match(file: Opened, columns: Sequence[Column], others: bool) -> list[tuple[
             matched.setdefault(column.name, (column, source))
     taken = {source for _, source in matched.values()} | {LINE}
     rest = [(Column(name), name) for name in file.names if others and name not in taken]
-    place = {name: number for number, name in enumerate(file.names)}
-    return sorted([*matched.values(), *rest], key=lambda pair: place[pair[1]])
+    index = {name: number for number, name in enumerate(file.names)}
+    return sorted([*matched.values(), *rest], key=lambda pair: index[pair[1]])
 
 
-def _cells(file: Opened) -> Path:
-    target = file.scratch / "cells.parquet"
+def _cells(file: Opened, wanted: list[str]) -> Batches:
+    wanted = [name for name in wanted if name not in file.constants]
+    spilled = file.scratch / "cells"
     if file.records:
-        json_lines.flatten(file.records, [n for n in file.names if n not in file.constants], target)
-    elif file.rows:
-        schema = pa.schema(
-            [(LINE, pa.int64()), *((name, pa.string()) for name in file.header.names)]
-        )
-        with pq.ParquetWriter(target, schema) as writer:
-            for batch in raw_rows.batches(
-                file.rows(), file.name, file.header, file.notes, not file.text
-            ):
-                writer.write_table(batch)
-    return file.cells or target
+        json_lines.flatten(file.records, wanted, spilled)
+    elif file.rows and not _split_plainly(file, wanted, spilled):
+        rows = raw_rows.batches(file.rows(), file.name, file.header, file.notes, not file.text)
+        _spill((batch.select([LINE, *wanted]) for batch in rows), spilled)
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        for batch in _spilled(spilled) if file.rows else _stored(file, spilled, wanted):
+            for key, value in file.constants.items():
+                batch = batch.append_column(key, pa.repeat(value, len(batch)))
+            yield batch
+
+    return batches
+
+
+def _split_plainly(file: Opened, wanted: list[str], target: Path) -> bool:
+    text, delimiter = file.text, file.delimiter
+    if not (text and delimiter) or raw_rows.ends_in_footer(text, delimiter, file.header):
+        return False
+    raw_rows.check_last_line(text, file.name, delimiter, file.header, file.notes)
+    try:
+        _spill(plain_text.batches(text, delimiter, file.header, wanted), target)
+    except plain_text.NotPlain:
+        return False
+    return True
+
+
+def _spill(batches: Iterable[pa.RecordBatch], target: Path) -> None:
+    """Text is split only once."""
+    with pa.OSFile(str(target), "wb") as sink:
+        for batch in filter(len, batches):
+            with pa.ipc.new_stream(sink, batch.schema) as writer:
+                writer.write_batch(batch)
+
+
+def _spilled(path: Path) -> Iterator[pa.RecordBatch]:
+    with pa.OSFile(str(path)) as source:
+        while source.tell() < source.size():
+            yield from pa.ipc.open_stream(source)
+
+
+def _stored(file: Opened, flattened: Path, wanted: list[str]) -> Iterator[pa.RecordBatch]:
+    """In a Parquet file, a row's "line" is its number from 1."""
+    size, line = max(4 * raw_rows.BATCH_CELLS // max(len(wanted), 16), 1), 1
+    # Pre-buffering would keep all of the file in memory.
+    with (
+        _whole_parquet(file.name),
+        pq.ParquetFile(file.cells or flattened, pre_buffer=False) as source,
+    ):
+        for batch in source.iter_batches(size, columns=wanted if file.cells else None):
+            lines = pa.array(np.arange(line, line := line + len(batch)))
+            yield batch.append_column(LINE, lines) if file.cells else batch
 
 
 @contextmanager
@@ -244,112 +247,3 @@ def _whole_parquet(name: str) -> Iterator[None]:
         yield
     except (pa.ArrowInvalid, OSError) as error:
         raise InputError(f"{name} is cut short or damaged ({error}). Copy it again.") from None
-
-
-def _batches(
-    file: Opened, cells: Path, surveys: Sequence[Profile]
-) -> Iterator[tuple[np.ndarray, pa.RecordBatch]]:
-    """In a Parquet file, a row's "line" is its number from 1."""
-    wanted, done = (
-        list(
-            dict.fromkeys(
-                survey.source for survey in surveys if survey.source not in file.constants
-            )
-        ),
-        0,
-    )
-    size = max(4 * raw_rows.BATCH_CELLS // max(len(wanted), 16), 1)
-    # Pre-buffering would keep all of the file in memory.
-    with _whole_parquet(file.name), pq.ParquetFile(cells, pre_buffer=False) as source:
-        for batch in source.iter_batches(size, columns=wanted if file.cells else [LINE, *wanted]):
-            for key, value in file.constants.items():
-                batch = batch.append_column(key, pa.repeat(value, len(batch)))
-            yield done + 1 + np.arange(len(batch)) if file.cells else batch[LINE].to_numpy(), batch
-            done += len(batch)
-
-
-def _convert_clean(
-    file: Opened, surveys: list[Profile], absent: Sequence[Column], target: Path, numbered: bool
-) -> Converted | None:
-    """The fast path: one typed pass of DuckDB. On any doubt, None leaves it to the careful one."""
-    assert file.text and file.rows and file.delimiter
-    expected = file.text.lines - file.header.line
-    if expected <= SAMPLE_ROWS or file.options.decimal == "," or file.options.missing is not None:
-        return None
-    if file.constants or file.delimiter == " ":
-        return None
-    try:
-        head = islice(file.rows(), file.header.line + SAMPLE_ROWS)
-        for batch in raw_rows.batches(head, file.name, file.header, []):
-            for survey in surveys:
-                survey.add(batch[survey.source].combine_chunks(), batch[LINE].to_numpy())
-        notes, problems = settle(surveys, file.name, file.options, file.delimiter)
-    except InputError:
-        return None
-    styles = {survey.evident_style for survey in surveys if survey.kind == "number"} - {None}
-    if (
-        notes
-        or problems
-        or any(s.currencies for s in surveys)
-        or "," in styles
-        or (file.delimiter == ";" and not styles)
-    ):
-        return None
-
-    types, selected, doubts, filled = ["VARCHAR"] * len(file.names), [], ["false"], []
-    clocked = {survey.source for survey in surveys if survey.kind == "clock"}
-    for survey in surveys:
-        place, name = file.names.index(survey.source), database.identifier(survey.column.name)
-        spaced = f"regexp_replace(c{place}, '{HARD_SPACE}', ' ', 'g')"
-        cell = f"nullif(regexp_replace({spaced}, '^{_BLANKS}|{_BLANKS}$', '', 'g'), '')"
-        tidy = f"c{place} >= '!' AND strlen(c{place}) = length(c{place}) AND c{place}[-1] >= '!'"
-        cell = f"if({tidy}, c{place}, {cell})"  # most are
-        if survey.kind == "id":
-            whole = rf"regexp_replace({cell}, '{POINT_ZERO}', '\1')"
-            cell = f"if(contains(c{place}, '.'), {whole}, {cell})"
-        elif survey.kind == "clock":
-            cell = f"contains(c{place}, ':')"
-        elif survey.kind == "time" and re.search(r'^"[0-9]{8}"', survey.first.get("filled", "")):
-            compact = f"regexp_full_match(c{place}, '(19|20)[0-9]{{6}}')"
-            cell = f"if({compact}, strptime(c{place}, '%Y%m%d'), c{place}::TIMESTAMP)"
-        elif survey.kind in _SQL_TYPES and survey.source in clocked:
-            cell = f"c{place}::{_SQL_TYPES[survey.kind]}"
-        elif survey.kind in _SQL_TYPES:
-            cell, types[place] = f"c{place}", _SQL_TYPES[survey.kind]
-        selected.append(f"{cell} AS {name}")
-        filled.append(f"{name} IS NULL")
-        doubts += [] if survey.column.nullable else filled[-1:]
-        suspect = f"contains({name}, '+') OR ends_with({name}, '0')"  # far quicker than a pattern
-        doubts += {
-            "id": [f"if({suspect}, regexp_matches({name}, '{ROUNDED}'), false)"],
-            "number": [f"NOT isfinite({name})"],
-            "time": [  # to DuckDB, 03/04/26 is in the year 3, and "epoch" is a date
-                f"{name} NOT BETWEEN '1000-01-01' AND '9999-01-01' OR {name} = '1970-01-01'"
-            ],
-        }.get(survey.kind, [])
-    if all(survey.column.nullable for survey in surveys):
-        doubts.append(f"({' AND '.join(filled)})")
-    selected += [f"row_number() OVER () + {file.header.line} AS {LINE}"] * numbered
-    selected += map(_empty, absent)
-    layout = ", ".join(f"c{place}: '{kind}'" for place, kind in enumerate(types))
-    source = f"""read_csv(
-        {database.path_literal(file.text.path)}, auto_detect = false, columns = {{{layout}}},
-        skip = {file.header.line}, header = false, delim = {database.literal(file.delimiter)},
-        quote = '"', escape = '"', compression = 'none', hive_partitioning = false,
-        buffer_size = {2**23})"""
-    if len({survey.column.name.lower() for survey in surveys}) < len(surveys):
-        return None  # DuckDB's names ignore case
-    with database.connect() as connection:
-        try:
-            database.write_parquet(
-                connection, f"SELECT {', '.join(selected)} FROM {source}", target
-            )
-        except (duckdb.ConversionException, duckdb.InvalidInputException):
-            return None
-        [(rows, doubtful)] = connection.sql(
-            f"SELECT count(*), bool_or({' OR '.join(doubts)}) FROM {database.parquet(target)}"
-        ).fetchall()
-    # With as many rows as lines, none was blank or spanned two, and the line numbers are right.
-    if rows != expected or doubtful:
-        return None
-    return Converted(rows, {s.column.name: s.kind for s in surveys}, file.notes, fast=True)

@@ -9,6 +9,20 @@ from ssldcm_pipeline.errors import InputError, nearest
 
 LINE = "_line"
 """The column that ties each row of a converted table to its line in the user's file."""
+FILE = "_file"
+POSITION = "_position"
+"""In a sorted Parquet table: each row's number in the input, from 0."""
+_BESIDE = "_number:"
+
+
+def number_column(column: str) -> str:
+    """Where the reader puts the numbers of text with a decimal comma, such as "5,538 km"."""
+    return _BESIDE + column
+
+
+def is_ours(column: str) -> bool:
+    """Whether the reader added this column."""
+    return column in (LINE, FILE, POSITION) or column.startswith(_BESIDE)
 
 
 @lru_cache(maxsize=2**14)
@@ -36,7 +50,7 @@ def require_column(name: str, columns: Iterable[str], source: str) -> str:
     columns = list(columns)
     found = find_column(name, columns)
     if found is None:
-        columns = [column for column in columns if column != LINE]
+        columns = [column for column in columns if not is_ours(str(column))]
         raise InputError(
             f'{source}: there is no column "{name}". {nearest(name, columns)} '
             "Add the column or correct the name."

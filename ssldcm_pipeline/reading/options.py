@@ -46,7 +46,7 @@ class ReadOptions:
         whole = [cell for cell in cells if re.fullmatch(r"-?\d+", cell)]
         return cells + [cell + tail for cell in whole for tail in (".0", ".00", ",0", ",00")]
 
-    @property
+    @cached_property
     def missing_numbers(self) -> list[float]:
         return [float(cell) for cell in self.missing_cells if re.fullmatch(r"-?\d+(\.\d+)?", cell)]
 
@@ -95,7 +95,6 @@ class Converted:
     notes: list[str] = field(default_factory=list)
     problems: dict[str, str] = field(default_factory=dict)
     """Errors about "auto" columns that stayed text, to raise if they are used as anything else."""
-    fast: bool = False
     names: list[str] = field(default_factory=list)
     """All of the file's columns."""
     currency: str | None = None

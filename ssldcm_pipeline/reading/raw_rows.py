@@ -18,6 +18,7 @@ from ssldcm_pipeline.reading.unpacking import Text, check_expansion
 MAX_COLUMNS = 5_000
 HEAD = 60
 """The header is sought in this many lines."""
+MAX_CELL = csv.field_size_limit()
 BATCH_CELLS = 1_000_000
 _TOTAL = re.compile(
     r"((grand|overall) ?)?(totals?|sum|summe|gesamt|average|mean)( ?\(.*\))?:?", re.I
@@ -49,7 +50,7 @@ def text_rows(text: Text, name: str, delimiter: str, strict: bool = True) -> Ite
             if strict:
                 raise InputError(
                     f"{name}, line {line}: a quote is never closed, or a cell is over the limit of "
-                    f"{csv.field_size_limit():,} characters. Correct that line."
+                    f"{MAX_CELL:,} characters. Correct that line."
                 ) from None
 
 
@@ -198,9 +199,8 @@ def without_footer(
         if not first[0].isdigit() and first not in ordinary and is_footer(cells, len(header.cells)):
             held.append((line, cells))
             continue
-        ordinary |= {
-            next(c.strip() for c in own if c.strip()) for _, own in held
-        }  # a brand can be called Total
+        # A brand can be called Total.
+        ordinary |= {next(c.strip() for c in row if c.strip()) for _, row in held}
         yield from held
         yield line, cells
         held = []
@@ -238,7 +238,7 @@ def check_names(name: str, names: Sequence[str]) -> None:
 
 def batches(
     rows: Iterator[Row], name: str, header: Header, notes: list[str], ragged: bool = False
-) -> Iterator[pa.Table]:
+) -> Iterator[pa.RecordBatch]:
     """The rows under the header as text columns. Only a worksheet is expected to be `ragged`."""
     width, batch = len(header.cells), []
     short, ends_empty, repeated = [], False, 0
@@ -276,10 +276,10 @@ def batches(
     yield _table(batch, header)
 
 
-def _table(batch: list[tuple[object, ...]], header: Header) -> pa.Table:
+def _table(batch: list[tuple[object, ...]], header: Header) -> pa.RecordBatch:
     lines, *columns = zip(*batch, strict=True) if batch else [()] * (len(header.cells) + 1)
     arrays = [pa.array(lines, pa.int64()), *(pa.array(cells, pa.string()) for cells in columns)]
-    return pa.table(arrays, names=[LINE, *header.names])
+    return pa.record_batch(arrays, names=[LINE, *header.names])
 
 
 def check_last_line(

@@ -12,11 +12,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.reading.names import LINE, require_column
+from ssldcm_pipeline.reading.names import FILE, LINE, POSITION, number_column, require_column
+from ssldcm_pipeline.reading.options import Column, Kind, ReadOptions
+from ssldcm_pipeline.reading.profile import Profile, settle
 
-FILE = "_file"
-POSITION = "_position"
-"""In a sorted Parquet table: each row's number in the input, from 0."""
+BATCH_ROWS = 2**20
 
 
 @dataclass(eq=False)
@@ -25,10 +25,8 @@ class Rows:
     problems: dict[str, str]
     """Errors about columns that are nearly numbers or dates, raised if they are used as such."""
 
-    decimal: str | None = field(default=None, kw_only=True)
-    """The mark in numbers that are still text."""
-    units: dict[str, set[str]] = field(default_factory=dict, kw_only=True)
-    """Those seen so far in each such column."""
+    def __len__(self) -> int:
+        raise NotImplementedError
 
     @property
     def columns(self) -> list[str]:
@@ -38,8 +36,45 @@ class Rows:
         raise NotImplementedError
 
     def numbers(self, column: str, start: int, stop: int) -> np.ndarray | None:
-        """As floats, if the column is plain numbers that are at hand."""
-        return None
+        """As floats, with NaN for an empty cell. None if the column holds categories or times."""
+        cells = self.read(column, start, stop)
+        if pd.api.types.is_numeric_dtype(cells):
+            return cells.to_numpy(float, na_value=np.nan)
+        if cells.dtype.kind in "mM":
+            return None
+        if column not in self._profiles:
+            self._profiles[column] = self._profile(column)
+        if (profile := self._profiles[column]).reads_as not in ("number", "flag"):
+            return None if profile.seen["filled"] else np.full(len(cells), np.nan)
+        kind: Kind = profile.reads_as
+        values = profile.convert(as_arrow(cells), kind).cast(pa.float64()).to_numpy(False)
+        if (beside := self._beside(column, start, stop)) is not None:
+            values = np.where(beside.isna(), values, beside)
+        return np.where(cells.isna(), np.nan, values)
+
+    @cached_property
+    def _profiles(self) -> dict[str, Profile]:
+        return {}
+
+    def _profile(self, column: str) -> Profile:
+        """Text such as "10 kg" is a category or a number, as a formula pleases. Whether it can be
+        a number is settled once, by the reader's rules, on all of its rows."""
+        profile = Profile(Column(column), column, ReadOptions(decimal="."))
+        for start in range(0, len(self), BATCH_ROWS):
+            cells = self.read(column, start, stop := min(start + BATCH_ROWS, len(self)))
+            if (beside := self._beside(column, start, stop)) is not None:  # marks are settled
+                text = cells.astype(str)
+                cells = text.where(beside.isna(), text.str.replace("[.,]", "", regex=True))
+            profile.add(as_arrow(cells), lambda row, first=start: self.locate(first + row))  # type: ignore[misc]
+        profile.find_kind()
+        if profile.reads_as == "number":
+            for problem in settle([profile], self.source, ",")[1].values():
+                raise InputError(problem)
+        return profile
+
+    def _beside(self, column: str, start: int, stop: int) -> pd.Series | None:
+        name = number_column(column)
+        return self.read(name, start, stop) if name in self.columns else None
 
     def in_input_order(self, values: np.ndarray, fill: float) -> pd.Series:
         """One value per row, put back in the input's order; rows left out get `fill`."""
@@ -84,21 +119,8 @@ class FrameRows(Rows):
             return self.table[column].iloc[start:stop]
         return self.table[column].take(self.order[start:stop])
 
-    @cached_property
-    def _arrays(self) -> dict[str, np.ndarray | None]:
-        return {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_arrays"}
-
-    def numbers(self, column: str, start: int, stop: int) -> np.ndarray | None:
-        if column not in self._arrays:
-            series = self.table[column]
-            self._arrays[column] = series.to_numpy() if is_plain(series) else None
-        if (values := self._arrays[column]) is None:
-            return None
-        rows = slice(start, stop) if self.order is None else self.order[start:stop]
-        return values[rows].astype(float, copy=False)
+    def __len__(self) -> int:
+        return len(self.table if self.order is None else self.order)
 
     def is_categorical(self, column: str) -> bool:
         return self.table[column].dtype == "category" and column not in self.coded
@@ -116,8 +138,6 @@ class ParquetRows(Rows):
     path: Path
     input_rows: int = 0
     keep_alive: object = field(default=None, repr=False)
-    keeps: bool = False
-    """Whether categories stay in memory once read. They are small, and slow to decode."""
 
     @cached_property
     def _metadata(self) -> pq.FileMetaData:
@@ -135,28 +155,7 @@ class ParquetRows(Rows):
     def columns(self) -> list[str]:
         return list(self._metadata.schema.names)
 
-    @cached_property
-    def _decoded(self) -> dict[tuple[str, int, int], pd.Series]:
-        return {}
-
     def read(self, column: str, start: int, stop: int) -> pd.Series:
-        if (values := self._decoded.get((column, start, stop))) is None:
-            values = self._decode(column, start, stop)
-            if self.keeps and values.dtype == "category":
-                self._decoded[column, start, stop] = values
-        return values.copy(deep=False)
-
-    def numbers(self, column: str, start: int, stop: int) -> np.ndarray | None:
-        if self._metadata.schema.column(self.columns.index(column)).physical_type != "DOUBLE":
-            return None
-        return self._cells(column, start, stop).to_numpy()
-
-    def _decode(self, column: str, start: int, stop: int) -> pd.Series:
-        values = self._cells(column, start, stop).to_pandas()
-        values.index, values.name = pd.RangeIndex(start, stop), column
-        return values
-
-    def _cells(self, column: str, start: int, stop: int) -> pa.ChunkedArray:
         first = int(np.searchsorted(self._bounds, start, side="right")) - 1
         last = int(np.searchsorted(self._bounds, stop, side="left"))
         with (
@@ -166,7 +165,9 @@ class ParquetRows(Rows):
             ) as file,
         ):
             shards = file.read_row_groups(range(first, last), [column], use_threads=False)
-        return shards.column(column).slice(start - self._bounds[first], stop - start)
+        values = shards[column].slice(start - self._bounds[first], stop - start).to_pandas()
+        values.index, values.name = pd.RangeIndex(start, stop), column
+        return values
 
     def in_input_order(self, values: np.ndarray, fill: float) -> pd.Series:
         if POSITION not in self.columns:
@@ -181,40 +182,41 @@ class ParquetRows(Rows):
 
 @dataclass(eq=False)
 class SomeRows(Rows):
-    """The rows of another table at some ascending places."""
+    """The rows of another table at some ascending indices."""
 
     whole: Rows
-    places: np.ndarray
+    indices: np.ndarray
     size: int
     """Of the whole."""
+
+    def __len__(self) -> int:
+        return len(self.indices)
 
     @property
     def columns(self) -> list[str]:
         return self.whole.columns
 
     def read(self, column: str, start: int, stop: int) -> pd.Series:
-        places = self.places[start:stop]
-        return self.whole.read(column, int(places[0]), int(places[-1]) + 1).take(places - places[0])
+        indices = self.indices[start:stop]
+        return self.whole.read(column, int(indices[0]), int(indices[-1]) + 1).take(
+            indices - indices[0]
+        )
 
     def is_categorical(self, column: str) -> bool:
         return self.whole.is_categorical(column)
 
     def in_input_order(self, values: np.ndarray, fill: float) -> pd.Series:
         restored = np.full(self.size, fill)
-        restored[self.places] = values
+        restored[self.indices] = values
         return self.whole.in_input_order(restored, fill)
+
+
+def as_arrow(cells: pd.Series) -> pa.Array:
+    """Any kind of cells as a dictionary of text."""
+    codes, distinct = pd.factorize(cells)
+    text = pa.array(np.asarray(distinct, object).astype(str), pa.string())
+    return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), text)
 
 
 def is_plain(series: pd.Series) -> bool:
     return isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf"
-
-
-def numbered(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """As `pd.factorize`, which need only see the first of each run of equal values."""
-    if len(series) > 999 and (is_plain(series) or series.dtype == "category"):
-        values = (series if is_plain(series) else series.cat.codes).to_numpy()
-        if 4 * np.count_nonzero(changes := values[1:] != values[:-1]) < len(values):
-            starts = np.r_[0, np.flatnonzero(changes) + 1]
-            codes, distinct = pd.factorize(series.iloc[starts])
-            return np.repeat(codes, np.diff(starts, append=len(values))), distinct
-    return pd.factorize(series)

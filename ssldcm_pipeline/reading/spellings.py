@@ -4,17 +4,20 @@ Where spelling alone cannot decide, as in 1,234 or 03/04/2026, a function gives 
 """
 
 import re
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from datetime import datetime, timedelta
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 EMPTY = ["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "–", "—", "\\n"]
 FLAG_PAIRS = [
-    ("1", "0"), ("1.0", "0.0"), ("1,0", "0,0"), ("true", "false"), ("yes", "no"), ("y", "n"),
+    ("1", "0"), ("1.0", "0.0"), ("1,0", "0,0"), ("1.00", "0.00"), ("1,00", "0,00"),
+    ("true", "false"), ("yes", "no"), ("y", "n"),
     ("t", "f"), ("x", ""), ("wahr", "falsch"), ("ja", "nein"), ("vrai", "faux"), ("oui", "non"),
 ]  # fmt: skip
 _CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|SGD|HKD|ZAR|KRW|AED"
@@ -25,10 +28,13 @@ _MORE_CODES = (
 _MEASURES = "s|sec|second|min|minute|h|hr|hour|d|day|week|m|km|mi|mile|ft|in|cm|g|kg|lb|k|%"
 _CURRENCY = rf"(?:US|CA|AU|NZ|HK|[ACRS])?\$|[€£¥₹₩₽₺₪฿]|{_CODES}|kr\.?|zł|Kč"
 _GROUPING = "[ '’]"
+_PLAIN = r"^-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?$"
 _QUANTITY = (
-    rf"^({_CURRENCY}|{_MORE_CODES})? ?([+−-]?[\d.,](?:[\d.,'’ ]*\d)?) ?"
-    rf"([%‰°]\w?|[^\W\d_][^\s\d]{{0,11}}|{_CURRENCY})?$"
+    rf"^(?P<before>{_CURRENCY}|{_MORE_CODES})? ?(?P<number>[+−-]?[\d.,](?:[\d.,'’ ]*\d)?) ?"
+    rf"(?P<after>[%‰°]\pL?|\pL[^\s\d]{{0,11}}|{_CURRENCY})?$"
 )
+_ISO = r"^(19|20)\d\d-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?$"
+HAS_CLOCK = r":|[0-9]{12}|[tT][0-9]{6}|^[0-9]{5}[.,][0-9]*[1-9]"
 _SIGNS = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY", "₹": "INR", "฿": "THB"}
 _MONTHS = [
     "january", "february", "march", "april", "may", "june", "july", "august", "september",
@@ -39,47 +45,61 @@ _CLOCK = re.compile(
     r"\s*(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$|(?<=\d{8})t?(\d\d)(\d\d)(\d\d)z?$"
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+_MEANINGS = {word: 1.0 - index for pair in FLAG_PAIRS for index, word in enumerate(pair)}
 
 
-def flags(cells: pd.Series) -> np.ndarray:
+def matching(cells: pa.Array, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(cells, pattern).to_numpy(False)
+
+
+def among(cells: pa.Array, words: Sequence[str]) -> np.ndarray:
+    """Whatever their letter case."""
+    found = pc.utf8_length(cells).to_numpy() <= max(map(len, words))
+    if found.any():
+        short = pc.utf8_lower(cells.filter(found))
+        found[found] = pc.is_in(short, pa.array(words, pa.string())).to_numpy(False)
+    return found
+
+
+def as_text(values: pa.Array) -> pa.Array:
+    """Trimmed cells. The number 7.0 is "7", however long."""
+    text = values.cast(pa.string())
+    if pa.types.is_floating(values.type):
+        number = values.to_numpy(False)
+        whole = (np.abs(number) < 2**53) & (number == np.floor(number))
+        digits = pa.array(np.where(whole, number, 0).astype(np.int64)).cast(pa.string())
+        text = pc.if_else(np.isnan(number), "", pc.if_else(whole, digits, text))
+    if pc.string_is_ascii(text).false_count:
+        text = pc.replace_substring_regex(text, "[\u00a0\u2007\u202f]", " ")
+    return pc.utf8_trim_whitespace(pc.fill_null(text, ""))
+
+
+def without_point_zero(cells: pa.Array) -> pa.Array:
+    if not pc.ends_with(cells, "0").true_count or not pc.match_substring(cells, ".").true_count:
+        return cells
+    return pc.replace_substring_regex(cells, r"^([0-9]+)\.0+$", r"\1")
+
+
+def flags(cells: pa.Array) -> np.ndarray:
     """1, 0 or NaN."""
-    meanings = {word: 1.0 - place for pair in FLAG_PAIRS for place, word in enumerate(pair)}
-    meanings |= {"1.00": 1.0, "0.00": 0.0, "1,00": 1.0, "0,00": 0.0}
-    return cells.str.lower().map(meanings).to_numpy(float)
+    index = pc.index_in(pc.utf8_lower(cells), pa.array(list(_MEANINGS)))
+    return pa.array(list(_MEANINGS.values())).take(index).to_numpy(False)
 
 
-def currencies(cells: pd.Series) -> set[str]:
-    signs = cells[cells.str.contains(_CURRENCY)].str.replace(r"[\d\s.,'’()+−-]", "", regex=True)
-    return {_SIGNS.get(sign, sign) for sign in signs.unique()}
-
-
-def quantities(cells: pd.Series) -> tuple[pd.Series, list[str]]:
-    """Cells such as "45 min" or "THB 90" without their units, and the units found."""
-    parts = cells.str.extract(_QUANTITY).fillna("")
-    units = (parts[0] + parts[2]).str.replace(r"(?<=\w\w)s$|\.$", "", regex=True).replace(_SIGNS)
-    return parts[1].where(parts[1] != "", cells), sorted(set(units.str.lower()) - {""})
-
-
-def are_measures(units: list[str]) -> bool:
+def are_measures(units: Collection[str]) -> bool:
     """Whether different units are of amounts, as in minutes and hours, rather than of kinds."""
     return all(re.fullmatch(f"{_MEASURES}|{_CURRENCY}|{_MORE_CODES}", unit, re.I) for unit in units)
 
 
-def rounded_ids(cells: pd.Series) -> np.ndarray:
-    """Flags for ids of which a spreadsheet has kept only the first digits."""
-    parts = (
-        cells[cells.str.contains("+", regex=False)]
-        .str.extract(r"^\d(?:[.,](\d+))?[eE]\+(\d+)$")
-        .dropna(subset=1)
-    )
-    short = parts[0].fillna("").str.len() < parts[1].astype(int)
-    long = cells[cells.str.len() > 15]
-    zeroed = (
-        long.str.fullmatch(r"[1-9][0-9]{14}0+") if len(long) > 5 else pd.Series(False, long.index)
-    )
-    return cells.index.isin(
-        [*short.index[short], *(long.index if zeroed.all() and len(long) else ())]
-    )
+def rounding_signs(ids: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Flags for the ids that are like 1.23E+11, those with more characters than a spreadsheet
+    keeps digits, and those of them that end in its zeros."""
+    short = pc.match_substring(ids, "+").to_numpy(False)
+    for index in np.flatnonzero(short):
+        parts = re.fullmatch(r"\d(?:[.,](\d+))?[eE]\+(\d+)", ids[index].as_py())
+        short[index] = bool(parts and len(parts[1] or "") < int(parts[2]))
+    long = pc.utf8_length(ids).to_numpy() > 15
+    return short, long, matching(ids, r"^[1-9][0-9]{14}0+$") if long.any() else long
 
 
 def missing_code(values: np.ndarray) -> float | None:
@@ -103,30 +123,81 @@ def is_code(value: float) -> bool:
     )
 
 
-def numbers(cells: pd.Series) -> dict[str, np.ndarray]:
+class Numbers(NamedTuple):
+    by_mark: dict[str, np.ndarray]
     """The values under each decimal mark; NaN where a cell is no finite number that way."""
-    bare = pc.utf8_normalize(pa.array(cells), "NFKC").to_pandas().astype(str)
-    bare = bare.str.replace("−", "-").str.replace(r"^\((.*)\)$", r"-\1", regex=True)
-    bare = bare.str.replace(rf"^([+-]?)(?:{_CURRENCY}){_GROUPING}?", r"\1", regex=True)
-    bare = bare.str.replace(rf"{_GROUPING}?(?:{_CURRENCY})$", "", regex=True)
-    bare = bare.str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
-    readings = {}
+    is_plain: np.ndarray
+    is_code: np.ndarray
+    """Flags for leading zeros, and for more digits than a float holds."""
+    has_unit: np.ndarray
+    currencies: set[str]
+    units: set[str]
+
+
+def numbers(cells: pa.Array, units: bool = False) -> Numbers:
+    """With `units`, "45 min" and "THB 90" are numbers too."""
+    plain, (is_code, has_unit) = matching(cells, _PLAIN), np.zeros((2, len(cells)), bool)
+    found = Numbers(_plain_numbers(cells, plain), plain, is_code, has_unit, set(), set())
+    rest = np.flatnonzero(~plain)
+    if len(rest) and len(rest := rest[matching(cells.take(rest), r"\pN")]):
+        written = cells.take(rest)
+        is_code[rest] = matching(written, r"^(0[0-9]+|[0-9]{16,})$")
+        read = _read_into(found.by_mark, rest, written)
+        signs = _replaced(written.filter(read & matching(written, _CURRENCY)), r"[\d\s.,'’()+−-]")
+        found.currencies.update(_SIGNS.get(sign, sign) for sign in signs.unique().to_pylist())
+        if units and (worded := ~read & matching(written, _QUANTITY)).any():
+            before, number, after = pc.extract_regex(written.filter(worded), _QUANTITY).flatten()
+            has_unit[rest[worded]] = read = _read_into(found.by_mark, rest[worded], number)
+            words = pc.binary_join_element_wise(before, after, "").filter(read).unique()
+            singular = (re.sub(r"(?<=\w\w)s$|\.$", "", word) for word in words.to_pylist())
+            found.units.update(_SIGNS.get(word, word).lower() for word in singular)
+    return found
+
+
+def _plain_numbers(cells: pa.Array, plain: np.ndarray) -> dict[str, np.ndarray]:
+    """Where the mark is a comma, a point can only stand before three digits of thousands."""
+    point = pc.if_else(plain, cells, None).cast(pa.float64()).to_numpy(False, writable=True)
+    at, size = pc.find_substring(cells, ".").to_numpy(), np.abs(point)
+    grouped = (pc.binary_length(cells).to_numpy() - at == 4) & (size >= 1) & (size < 1000)
+    comma = np.where(at < 0, point, np.where(grouped, np.round(point * 1000), np.nan))
+    return {".": point, ",": comma}
+
+
+def _read_into(by_mark: dict[str, np.ndarray], index: np.ndarray, cells: pa.Array) -> np.ndarray:
+    """Returns flags for the cells that are numbers one way or the other."""
+    bare = pc.utf8_normalize(cells, "NFKC")
+    for pattern, replacement in (
+        ("−", "-"),
+        (r"^\((.*)\)$", r"-\1"),
+        (rf"^([+-]?)(?:{_CURRENCY}){_GROUPING}?", r"\1"),
+        (rf"{_GROUPING}?(?:{_CURRENCY})$", ""),
+        (r"^([\d.,]+)-$", r"-\1"),
+    ):
+        bare = _replaced(bare, pattern, replacement)
     for mark, other in (".,", ",."):
         group = rf"(?:{_GROUPING}|\{other})"
         whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{2,3}})*{group}[0-9]{{3}})"
-        valid = bare.str.fullmatch(
-            rf"[+-]?(?:{whole}(?:\{mark}[0-9]*)?|\{mark}[0-9]+)(?:[eE][+-]?[0-9]+)?"
+        valid = matching(
+            bare, rf"^[+-]?(?:{whole}(?:\{mark}[0-9]*)?|\{mark}[0-9]+)(?:[eE][+-]?[0-9]+)?$"
         )
-        plain = bare.where(valid).str.replace(group, "", regex=True).str.replace(mark, ".")
-        values = plain.astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
-        readings[mark] = np.where(np.isfinite(values), values, np.nan)
-    return readings
+        plain = pc.replace_substring(_replaced(bare.filter(valid), group), mark, ".")
+        values = plain.cast(pa.float64()).to_numpy()
+        by_mark[mark][index[valid]] = np.where(np.isfinite(values), values, np.nan)
+    return ~np.isnan(np.fmax(by_mark["."][index], by_mark[","][index]))
 
 
-def times(cells: pd.Series) -> dict[str, np.ndarray]:
+def _replaced(cells: pa.Array, pattern: str, replacement: str = "") -> pa.Array:
+    return pc.replace_substring_regex(cells, pattern, replacement)
+
+
+def times(cells: pa.Array) -> dict[str, np.ndarray]:
     """Microseconds since 1970 on the clock as written, with the day first and the month first."""
-    both = np.array([_time(cell) for cell in cells.tolist()], float).reshape(-1, 2)
-    return {"dmy": both[:, 0], "mdy": both[:, 1]}
+    both, iso = np.full((2, len(cells)), np.nan), matching(cells, _ISO)
+    with suppress(pa.ArrowInvalid):  # no such day
+        both[:, iso] = cells.filter(iso).cast(pa.timestamp("us")).cast(pa.int64()).to_numpy()
+    rest = np.isnan(both[0])
+    both[:, rest] = np.reshape([_time(cell) for cell in cells.filter(rest).to_pylist()], (-1, 2)).T
+    return {"dmy": both[0], "mdy": both[1]}
 
 
 def _time(cell: str) -> tuple[float, float]:
@@ -174,11 +245,4 @@ def _midnight(year: str, month: str, day: str) -> float:
         return np.nan
     return (
         (moment - datetime(1970, 1, 1)) / timedelta(microseconds=1) if full_year > 999 else np.nan
-    )
-
-
-def rounded(where: str, example: str) -> str:
-    return (
-        f"{where} has ids that a spreadsheet rounded (first: {example}), so different ones look "
-        "the same. Export it again from its source, with that column as text."
     )

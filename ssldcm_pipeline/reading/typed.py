@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.reading.options import Kind
 
 _SECONDS = {"second": 1, "minute": 60, "min": 60, "hour": 3600, "day": 86400, "night": 86400}
 
@@ -23,6 +24,8 @@ def plain_array(array: pa.Array, name: str, is_id: bool) -> tuple[pa.Array, str 
     """As flags, numbers, times or text, with any remark on how."""
     kind, types = array.type, pa.types
     if types.is_dictionary(kind):
+        if types.is_string(kind.value_type):
+            return array, None
         return plain_array(array.dictionary_decode(), name, is_id)
     if isinstance(kind, pa.UuidType):
         return pa.array([value and str(value) for value in array.to_pylist()], pa.string()), None
@@ -50,6 +53,16 @@ def plain_array(array: pa.Array, name: str, is_id: bool) -> tuple[pa.Array, str 
         except pa.ArrowException:
             raise Unreadable(kind) from None
     return array, None
+
+
+def native_kind(array: pa.Array) -> Kind | None:
+    """The kind of a plain array that is not text."""
+    kind, types = array.type, pa.types
+    if types.is_boolean(kind):
+        return "flag"
+    if types.is_timestamp(kind) or types.is_date(kind):
+        return "time"
+    return "number" if types.is_integer(kind) or types.is_floating(kind) else None
 
 
 def as_parquet(path: Path, name: str, head: bytes, scratch: Path) -> Path | None:

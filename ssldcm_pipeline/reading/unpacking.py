@@ -5,7 +5,6 @@ import codecs
 import gzip
 import lzma
 import re
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -18,6 +17,7 @@ import numpy as np
 import pyarrow as pa
 
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.storage.scratch import Scratch
 
 CHUNK = 2**18
 MAX_LINE = 64 * 2**20
@@ -193,6 +193,6 @@ def _code_page(path: Path, name: str) -> str:
 
 def read_text(path: Path) -> str:
     """A small text file, in whichever encoding its editor used."""
-    with tempfile.TemporaryDirectory(prefix="ssldcm-") as scratch:
-        text = as_utf8(path, str(path), None, Path(scratch), [])
+    with Scratch() as scratch:
+        text = as_utf8(path, str(path), None, scratch, [])
         return text.path.read_text(encoding="utf-8-sig")

@@ -48,10 +48,8 @@ def paired(differences: pd.Series, comparisons: int = 1) -> Interval:
 def ratio(gains: pd.Series, gaps: pd.Series) -> Interval | None:
     """Fieller's interval for a ratio of two means over units, or None if the gap could be zero."""
     both = pd.concat([gains, gaps], axis=1).dropna().to_numpy()
-    (gain, gap), spread = (
-        both.mean(axis=0),
-        stdtrit(len(both) - 1, 0.975) ** 2 * np.cov(both.T) * SHARED_TRAINING / len(both),
-    )
+    (gain, gap) = both.mean(axis=0)
+    spread = stdtrit(len(both) - 1, 0.975) ** 2 * np.cov(both.T) * SHARED_TRAINING / len(both)
     a, b, c = gap**2 - spread[1, 1], gain * gap - spread[0, 1], gain**2 - spread[0, 0]
     if gap <= NOISE or not a > 0:
         return None

@@ -175,10 +175,8 @@ def _curve_chart(curve: pd.DataFrame, info: dict[str, Any]) -> Chart:
 
 def _diversion_chart(diversion: pd.DataFrame) -> Chart:
     shares = diversion.pivot_table("share", "dearer", "to", fill_value=0, sort=False).clip(lower=0)
-    lost, size = (
-        diversion.groupby("dearer")["lost"].first(),
-        (4.8, max(3.6, 1.7 + 0.4 * len(shares))),
-    )
+    lost = diversion.groupby("dearer")["lost"].first()
+    size = (4.8, max(3.6, 1.7 + 0.4 * len(shares)))
     with drawing(chart := Chart("Where customers go when an offer is 10% dearer"), size) as axes:
         axes.set_position((0.05, 1.05 / size[1], 0.9, 1 - 1.37 / size[1]))
         place, left = -np.arange(len(shares)), np.zeros(len(shares))

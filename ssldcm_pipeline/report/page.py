@@ -55,13 +55,6 @@ def _template() -> jinja2.Template:
     return environment.get_template("page.html")
 
 
-def warm_up() -> None:
-    """For a process with time to spare: compile the templates, and load the fonts."""
-    _template()
-    with figures.drawing(figures.Chart("Title")) as axes:
-        axes.plot([], label="Label")
-
-
 def render(run: Run, earlier: Sequence[Path]) -> tuple[str, list[str]]:
     """The page, and its verdict as sentences."""
     gathered = run.get("metrics")
@@ -180,10 +173,8 @@ def _trees(run: Run, fits: list[dict[str, Any]]) -> list[tuple[figures.Chart, An
 
 def _best_on_test(variants: pd.DataFrame, metrics: pd.DataFrame) -> list[dict[str, Any]]:
     """The paper reports the K or β that did best on the test folds, which flatters it."""
-    keys, wanted = (
-        ["algorithm", "label_percent"],
-        f"protocol == 'ranked' and metric == '{MAIN_METRIC['ranked']}'",
-    )
+    keys = ["algorithm", "label_percent"]
+    wanted = f"protocol == 'ranked' and metric == '{MAIN_METRIC['ranked']}'"
     chosen = metrics.query(wanted).groupby(keys)["value"].mean()
     means = variants.query(wanted).groupby([*keys, "variant"])["value"].mean().reset_index()
     best = means.sort_values("value", kind="stable").groupby(keys).head(1).sort_values(keys)

@@ -1,6 +1,7 @@
 """A study's last step: writing the report, and publishing it with the other results."""
 
 import logging
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -65,7 +66,7 @@ def all_steps(study: Study) -> list[Step]:
     return [*steps, replace(REPORT, needs=tuple(s.name for s in steps if s.name not in needed))]
 
 
-def start(study: Study, out: Path) -> Run:
+def start(study: Study, out: Path, most_bytes: float = math.inf) -> Run:
     """A run on the study's files as they are now."""
-    inputs = gather(study, out)
+    inputs = gather(study, out, most_bytes)
     return Run(inputs, all_steps(inputs.study))

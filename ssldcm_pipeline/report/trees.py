@@ -25,11 +25,9 @@ def cluster_tree(model: Any, title: str) -> Chart:
             continue
         depth = 1 + max(level[parent] for parent in split.parents)
         for child, size, labeled in zip(split.children, split.requests, split.labeled, strict=True):
-            text[child], level[child], parents[child] = (
-                f"{size:,}\n{labeled:,} labeled",
-                depth,
-                split.parents,
-            )
+            text[child] = f"{size:,}\n{labeled:,} labeled"
+            level[child] = depth
+            parents[child] = split.parents
     across, edges = _layout(level, parents)
     rows = max(level.values()) + 1
     with drawing(chart := Chart(title), (5.0, 0.9 + 0.95 * rows)) as axes:
@@ -37,10 +35,8 @@ def cluster_tree(model: Any, title: str) -> Chart:
         axes.set(xlim=(0, 1), ylim=(rows - 0.4, -0.5))
         axes.set_axis_off()
         for upper, lower in edges:  # slanted only between rows, where there is no box
-            x, y = (
-                [across[upper]] * 2 + [across[lower]] * 2,
-                np.array([0, 0.33, 0.67, 1]) + upper[1],
-            )
+            x = [across[upper]] * 2 + [across[lower]] * 2
+            y = np.array([0, 0.33, 0.67, 1]) + upper[1]
             axes.plot(x, y, color="#999999", linewidth=1)
         for node, depth in level.items():
             final = node in model.segment_nodes_

@@ -10,15 +10,16 @@ from typing import Any
 
 import duckdb
 
-from ssldcm_pipeline.storage.memory import Scratch, budget
+from ssldcm_pipeline.storage.machine import budget, thread_count
+from ssldcm_pipeline.storage.scratch import Scratch
 
 Connection = duckdb.DuckDBPyConnection
 OFFLINE = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
 ROW_GROUP = 32_768
 
 
-_idle: dict[tuple[int, int], list[tuple[Connection, Scratch]]] = defaultdict(list)
-"""Engines by process and memory limit. Starting one takes longer than reading a small file."""
+_idle: dict[tuple[int, ...], list[tuple[Connection, Scratch]]] = defaultdict(list)
+"""Engines by process and limits. Starting one takes longer than reading a small file."""
 
 
 @contextmanager
@@ -28,12 +29,13 @@ def connect(memory: int | None = None) -> Iterator[Connection]:
     No run shares a database file, since one open reader would lock out every writer.
     """
     limit = max(budget(memory) // 2, 256 * 2**20)
-    idle = _idle[os.getpid(), limit]
+    idle = _idle[os.getpid(), limit, thread_count()]
     try:
         engine, spill = idle.pop()
     except IndexError:
         spill = Scratch()
         config = {**OFFLINE, "temp_directory": str(spill.path), "memory_limit": f"{limit}B"}
+        config["threads"] = thread_count()
         engine = duckdb.connect(config=config)  # type: ignore[arg-type]
         engine.execute("SET enable_external_file_cache = false")
     with engine.cursor() as connection:
@@ -68,10 +70,8 @@ def parquet(*paths: Path) -> str:
     return f"read_parquet([{listed}], union_by_name = true, hive_partitioning = false)"
 
 
-def write_parquet(connection: Connection, select: str, target: Path, steady: bool = False) -> None:
-    """A join shuffles rows, unless one `steady` thread writes them. Even that is no promise."""
+def write_parquet(connection: Connection, select: str, target: Path) -> None:
     options = f"FORMAT parquet, ROW_GROUP_SIZE {ROW_GROUP}, WRITE_BLOOM_FILTER false"
-    options += ", PRESERVE_ORDER true" * steady
     connection.execute(f"COPY ({select}\n) TO {literal(target)} ({options})")
 
 

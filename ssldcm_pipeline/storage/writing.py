@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -38,13 +37,6 @@ def flush(path: Path) -> None:
     """Make sure that the content reaches the disk before its name does."""
     with path.open("rb+") as file:
         os.fsync(file.fileno())
-
-
-def link_or_copy(source: Path, target: Path) -> None:
-    try:
-        target.hardlink_to(source)
-    except OSError:  # not every file system has links
-        shutil.copyfile(source, target)
 
 
 def write_json(path: Path, content: Any, indent: int | None = 1) -> None:

@@ -1,5 +1,6 @@
 """`ssldcm check`: what a study understands of its data, with nothing fitted."""
 
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -7,10 +8,8 @@ from ssldcm_pipeline.choices.grammar import columns_of
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.estimators.bookings.matching import described
 from ssldcm_pipeline.reading.names import find_column
-from ssldcm_pipeline.storage.database import connect, write_parquet
 from ssldcm_pipeline.storage.writing import read_table, replacing, write_csv
 from ssldcm_pipeline.studies.domains.registry import domain_of
-from ssldcm_pipeline.studies.results.publishing import shown
 from ssldcm_pipeline.studies.run import Run
 
 SHOWN_FILES = 20
@@ -81,8 +80,7 @@ def _columns(run: Run) -> Iterator[str]:
 
 def write_offers(run: Run, target: Path) -> None:
     offers = run.get("offers").path / "offers.parquet"
-    with connect() as db:
-        if target.suffix.lower() == ".parquet":
-            with replacing(target) as draft:
-                return write_parquet(db, shown(offers), draft)
-        write_csv(target, read_table(offers)[db.sql(shown(offers)).columns], float_format=None)
+    if target.suffix.lower() != ".parquet":
+        return write_csv(target, read_table(offers), float_format=None)
+    with replacing(target) as draft:
+        shutil.copyfile(offers, draft)

@@ -31,11 +31,9 @@ MOST_GROUPS = 8
 
 def write(run: Run, folder: Path) -> Info:
     """A table that the data cannot carry is left out, and `refused` says why."""
-    study, model, price = (
-        run.study,
-        run.value("model").with_rough_errors(),
-        run.value("features").price,
-    )
+    study = run.study
+    model = run.value("model").with_rough_errors()
+    price = run.value("features").price
     if not model.encoder.terms_with(price):
         raise Skipped(f'"{price}" is not in the formula')
     if not run.get("model").info["real"]:
@@ -71,10 +69,8 @@ def write(run: Run, folder: Path) -> Info:
         info |= {"advice": str(found), "notes": found.notes, "median_change": change}
     if market.captive.all():  # then the best-selling group stands against the rest
         top = np.bincount(groups.codes, market.demand(market.today)).argmax()
-        market, info["curve_of"] = (
-            Market(model, data, price, None, groups.codes == top),
-            names[groups.categories[top]],
-        )
+        market = Market(model, data, price, None, groups.codes == top)
+        info["curve_of"] = names[groups.categories[top]]
     tables["price_curve"] = prices.price_curve(market, CHANGES, relative=True).reset_index()
     for name, table in tables.items():
         table.to_parquet(folder / f"{name}.parquet", index=False)

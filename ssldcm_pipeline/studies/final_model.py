@@ -5,8 +5,8 @@ from pathlib import Path
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.estimators.bookings.demand import FEW_CLUSTERS
+from ssldcm_pipeline.estimators.fitting.sharing import sharing
 from ssldcm_pipeline.estimators.logit import Logit
-from ssldcm_pipeline.estimators.sharing import sharing
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.studies.domains.base import LAYOUT
 from ssldcm_pipeline.studies.domains.registry import domain_of

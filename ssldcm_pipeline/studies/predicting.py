@@ -15,10 +15,9 @@ from ssldcm_pipeline.decisions.market import Market
 from ssldcm_pipeline.decisions.prices import best_prices
 from ssldcm_pipeline.errors import InputError, require
 from ssldcm_pipeline.models.model import Model
-from ssldcm_pipeline.models.nests import Nests
 from ssldcm_pipeline.reading.rows import ParquetRows
 from ssldcm_pipeline.storage.database import connect, parquet, query, records, write_parquet
-from ssldcm_pipeline.storage.memory import Scratch
+from ssldcm_pipeline.storage.scratch import Scratch
 from ssldcm_pipeline.studies.domains.registry import domain_of
 from ssldcm_pipeline.studies.ingest.staging import stage_file
 from ssldcm_pipeline.studies.settings import Study
@@ -103,16 +102,15 @@ def _layout(
     features = [f for gate in gates for parts in gate.products for f, _ in parts]
     features += [f for control in model.encoder.controls for f in control.first_stage.factors]
     features += [f"`{by}`"] if by else []
-    nests = next(
-        (part.structure for part in model.components if isinstance(part.structure, Nests)), Nests()
-    )
     reading = layout.get("reading", {}) | reading
     settings = {
         "name": "prediction",
         "formula": model.settings["formula"],
         "request_features": features,
-        "nests": nests.text or {name: list(own) for name, own in nests.members} or None,
+        "nests": None,
     }
+    for part in model.components:
+        settings |= part.structure.study_settings
     return parse_study(
         layout | settings | {"columns": columns | dict(more), "reading": reading}, "The model"
     )

@@ -1,13 +1,13 @@
 """The record of what made a study's results, and running it again from that record."""
 
 import os
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from ssldcm_pipeline.errors import InputError, check_format
 from ssldcm_pipeline.reading.sources import Source, sha256
+from ssldcm_pipeline.storage.scratch import Scratch
 from ssldcm_pipeline.storage.writing import read_json
 from ssldcm_pipeline.studies import tables
 from ssldcm_pipeline.studies.domains.registry import domain_of
@@ -87,9 +87,9 @@ def reproduce(path: Path) -> tuple[bool, list[str]]:
         )
         raise InputError(f"{path} is not a study's manifest. Pass its manifest.json.")
     check_format(manifest.get("format_version"), FORMAT_VERSION, str(path))
-    with tempfile.TemporaryDirectory(prefix="ssldcm-") as out:
+    with Scratch() as out:
         try:
-            inputs = _inputs(manifest, path, Path(out))
+            inputs = _inputs(manifest, path, out)
             recorded = [*manifest["inputs"], *_booked(manifest)]
             fits = [(f"{p}/{a}", percent) for p, a, percent in map(str.split, manifest["fits"])]
             findings = [
@@ -117,10 +117,8 @@ def _booked(manifest: dict[str, Any]) -> list[dict[str, str]]:
 
 
 def _inputs(manifest: dict[str, Any], path: Path, out: Path) -> Inputs:
-    study, home = (
-        parse_study({"outside_option": False} | manifest["settings"], str(path)),
-        path.parent.resolve(),
-    )
+    study = parse_study({"outside_option": False} | manifest["settings"], str(path))
+    home = path.parent.resolve()
     home = home.parent.parent if home.parent.name == "history" else home
 
     def found(listed: dict[str, str]) -> Source:

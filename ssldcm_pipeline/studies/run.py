@@ -58,8 +58,6 @@ class Run:
     def __init__(self, inputs: Inputs, steps: Iterable[Step]) -> None:
         self.pending: dict[tuple[str, ...], Future[Any]] = {}
         """Results that other processes are making, and that are better waited for."""
-        self.prepared: dict[str, Any] = {}
-        """Partitions that were worked out along with another, and are not stored yet."""
         self.inputs, self.study = inputs, inputs.study
         self.steps = {step.name: step for step in steps}
         self.store = Store(inputs.folder / "store", since=inputs.started)

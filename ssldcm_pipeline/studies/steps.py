@@ -3,6 +3,7 @@
 Fingerprints and Dagster's assets both follow from these declarations.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,7 +20,7 @@ from ssldcm_pipeline.reading.sources import partition_of
 from ssldcm_pipeline.storage.writing import read_table
 from ssldcm_pipeline.studies import decisions, final_model, tables
 from ssldcm_pipeline.studies.domains.registry import domain_of
-from ssldcm_pipeline.studies.ingest import batching, bookings, staging
+from ssldcm_pipeline.studies.ingest import bookings, staging
 from ssldcm_pipeline.studies.ingest.inputs import BUNDLE, Inputs, digest_of
 from ssldcm_pipeline.studies.ingest.offers import Features, load_offers, usable_features
 from ssldcm_pipeline.studies.protocols.choices import testable
@@ -31,16 +32,7 @@ from ssldcm_pipeline.studies.settings import Study
 
 
 def _ingest(run: Run, folder: Path, name: str) -> Info:
-    """The first small file of a bundle brings the others along, which then wait in `prepared`."""
-    domain, sources = domain_of(run.study), run.inputs.by_name
-    if name not in run.prepared and batching.is_small(sources[name]):
-        new = [sources[n] for n in run.inputs.bundles[name] if not run.is_kept("files", n)]
-        small = list(filter(batching.is_small, new))
-        run.prepared = dict.fromkeys(source.name for source in small)
-        run.prepared |= batching.stage_together(domain, run.study, small)
-    if staged := run.prepared.pop(name, None):
-        return staged.write(folder)
-    return staging.ingest(domain, run.study, sources[name], folder, len(sources) == 1)
+    return staging.ingest(domain_of(run.study), run.study, run.inputs.by_name[name], folder)
 
 
 def _ingested(run: Run) -> tuple[dict[str, Info], list[Path]]:
@@ -215,6 +207,8 @@ def steps_of(study: Study) -> list[Step]:
     ]
 
 
-def gather(study: Study, out: Path) -> Inputs:
-    inputs = Inputs.gather(study, out, domain_of(study).sample)
+def gather(study: Study, out: Path, most_bytes: float = math.inf) -> Inputs:
+    inputs = Inputs.gather(study, out, domain_of(study).sample, most_bytes)
+    if sum(source.path.stat().st_size for source in inputs.files[:3]) > most_bytes:
+        return inputs  # settling may open them
     return replace(inputs, study=domain_of(study).settled(inputs), asked=study)

@@ -19,6 +19,8 @@ from ssldcm_pipeline.studies.settings import Study
 from ssldcm_pipeline.studies.study import load_study
 
 QUIET_SECONDS = 5
+TICK_BYTES = 2**26
+"""The most that a sensor or schedule reads for digests, since Dagster ends a tick after 60 s."""
 
 
 def remember(out: Path, study: Study, origin: str, changes: Mapping[str, Any]) -> None:
@@ -44,7 +46,7 @@ def served(out: Path) -> list[Study]:
 
 def is_published(study: Study, out: Path, files: Mapping[str, Path]) -> bool:
     """Whether the last successful study ran on exactly these files."""
-    logs, booked = sources_of(study, out, files)
+    logs, booked = sources_of(study, out, files, TICK_BYTES)
     return (read_manifest(out / study.name) or {}).get("inputs_digest") == digest_of(logs + booked)
 
 

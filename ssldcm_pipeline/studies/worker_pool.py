@@ -19,9 +19,8 @@ from logging.handlers import BufferingHandler
 
 from threadpoolctl import threadpool_limits
 
-from ssldcm_pipeline.logit.parallel import thread_count
-from ssldcm_pipeline.storage.memory import budget
-from ssldcm_pipeline.studies.ingest.batching import is_small
+from ssldcm_pipeline.storage.machine import budget, thread_count
+from ssldcm_pipeline.storage.scratch import clear_abandoned
 from ssldcm_pipeline.studies.ingest.inputs import Inputs
 from ssldcm_pipeline.studies.run import Run
 from ssldcm_pipeline.studies.steps import steps_of
@@ -29,6 +28,7 @@ from ssldcm_pipeline.workers import worker_context
 
 WORTH_IT = 30
 """With fewer tasks, starting the workers takes longer than they save."""
+SMALL_FILE = 2**20
 WORKER_BYTES = 10**9
 ROW_BYTES, FILE_ROW_BYTES = 1000, 200
 """What a row takes in a worker with its designs, and at most in a file."""
@@ -55,7 +55,7 @@ def tasks_of(run: Run) -> list[Task]:
         for name, step in run.steps.items()
         if not (step.partitions or run.before(name) & set(fits))
     ]
-    tasks += [own[0] for own in fits.values()] + [t for own in fits.values() for t in own[1:]]
+    tasks += [each[0] for each in fits.values()] + [t for each in fits.values() for t in each[1:]]
     place = {task: number for number, task in enumerate(tasks)}
     tasks.sort(key=lambda task: place.get(_batch_of(run, task), place[task]))
     return [*files, *tasks] if files else [task for task in tasks if not run.is_kept(*task)]
@@ -88,16 +88,8 @@ def background_workers(runs: Sequence[Run], with_fits: bool = True) -> Iterator[
         pool.shutdown(wait=False, cancel_futures=True)  # waits for a worker that is being started
         for worker in set(multiprocessing.active_children()) - others:
             worker.kill()
-
-
-def await_free_core(run: Run) -> None:
-    """A study's only file is parsed by all cores, and then written by one. Other work is better
-    done in that second part."""
-    [name, *others] = run.inputs.by_name
-    if not others and (coming := run.pending.get(("files", name))):
-        draft = run.store.draft(run.key("files", name))
-        while not (any(draft.glob("*")) or wait([coming], 0.05).done):
-            pass
+            worker.join()
+        clear_abandoned()
 
 
 def _feed(pool: ProcessPoolExecutor, tasks: list[tuple[Run, Task]], workers: int) -> None:
@@ -130,8 +122,8 @@ def _feed(pool: ProcessPoolExecutor, tasks: list[tuple[Run, Task]], workers: int
 
 
 def _batch_of(run: Run, task: Task) -> Task:
-    """The small files of a bundle go to one worker, which stages them together."""
-    if task[0] == "files" and is_small(run.inputs.by_name[task[1]]):
+    """The small files of a bundle go to one worker at once."""
+    if task[0] == "files" and run.inputs.by_name[task[1]].path.stat().st_size < SMALL_FILE:
         return "bundle", run.inputs.bundles[task[1]][0]
     return run.steps[task[0]].follows or task[0], *task[1:]
 
@@ -150,7 +142,7 @@ def _begin(inputs: list[Inputs], workers: int) -> None:
 def _follow_parent() -> None:
     if parent := multiprocessing.parent_process():
         parent.join()
-        os._exit(1)
+        os.kill(os.getpid(), signal.SIGTERM)
 
 
 def _work(study: str, tasks: list[Task], threads: int) -> list[logging.LogRecord]:

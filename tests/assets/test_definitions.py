@@ -2,14 +2,18 @@
 
 import os
 import shutil
+from functools import partial
+from graphlib import TopologicalSorter
 
 import dagster as dg
 import pytest
 from helpers import PAPER, finish, offers, own_study, start
 
+from ssldcm_pipeline.assets import automation
 from ssldcm_pipeline.assets.definitions import definitions
 from ssldcm_pipeline.assets.executing import materialize
 from ssldcm_pipeline.assets.home import open_home
+from ssldcm_pipeline.reading import sources
 from ssldcm_pipeline.report.step import all_steps
 from ssldcm_pipeline.studies import watching
 from ssldcm_pipeline.studies.ingest import checks
@@ -180,3 +184,24 @@ def test_the_schedule_runs_only_what_has_not_succeeded(watched, tmp_path):
     assert due() == 0
     shutil.copy2(tmp_path / "logs/a.csv", tmp_path / "logs/b.csv")
     assert due() == 1
+
+
+def test_a_tick_reads_no_large_file(watched, monkeypatch):
+    _, defs, instance, drop = watched
+    drop("a.csv", 0)
+    for module in (automation, watching):
+        monkeypatch.setattr(module, "TICK_BYTES", 100)
+    monkeypatch.setattr(sources, "sha256", lambda path: pytest.fail(f"{path} was read"))
+    sensor = defs.resolve_sensor_def("own_files_changed")
+    context = partial(dg.build_sensor_context, instance=instance, definitions=defs)
+    result = sensor.evaluate_tick(context(cursor=sensor.evaluate_tick(context()).cursor))
+    assert [request.job_name for request in result.run_requests] == ["own_ingest", "own_study"]
+
+
+@pytest.mark.parametrize("name", ["hotel", "airline"])
+def test_no_groups_of_assets_depend_on_each_other(tmp_path, name):
+    specs = definitions([load_study(name)], tmp_path).resolve_all_asset_specs()
+    group, order = {spec.key: spec.group_name for spec in specs}, TopologicalSorter()
+    for spec in specs:
+        order.add(spec.group_name, *{group[d.asset_key] for d in spec.deps} - {spec.group_name})
+    assert next(order.static_order()) == f"{name}_data"

@@ -7,6 +7,7 @@ import sys
 from contextlib import closing
 
 import dagster as dg
+import pytest
 from helpers import ROOT, offers, own_study, start, write_study
 
 from ssldcm_pipeline.assets import liveness, study_definitions
@@ -76,3 +77,20 @@ def test_a_clone_without_symlinks(tmp_path):
         print(ssldcm_pipeline.sql.__file__, importlib.util.find_spec("ssldcm_pipeline.assets"))"""
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
     assert str(tmp_path / "sql") in printed and str(tmp_path / "assets") in printed
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        "concurrency:\n  runs:\n    max_concurrent_runs: 3\n",
+        "run_coordinator:\n  module: dagster\n  class: QueuedRunCoordinator\n"
+        "  config:\n    max_concurrent_runs: 3\n",
+    ],
+)
+def test_a_users_own_limit_on_runs_replaces_ours(tmp_path, own):
+    open_home(tmp_path).dispose()
+    with (tmp_path / ".dagster" / "dagster.yaml").open("a") as settings:
+        settings.write(own)
+    for _ in range(2):
+        with open_home(tmp_path) as instance:
+            assert instance.get_concurrency_config().run_queue_config.max_concurrent_runs == 3

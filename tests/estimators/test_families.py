@@ -7,9 +7,9 @@ from helpers import FORMULA, choices, cli, finish, offers, own_study, start
 
 import ssldcm_pipeline as dcm
 from benchmarks import synthetic
+from ssldcm_pipeline import parallel
 from ssldcm_pipeline.choices import table as tables
-from ssldcm_pipeline.logit import parallel
-from ssldcm_pipeline.models import tastes
+from ssldcm_pipeline.models import random_coefficients
 
 pytestmark = pytest.mark.filterwarnings("ignore:With twice the")
 
@@ -181,8 +181,8 @@ def test_blocks_disk_and_threads_change_nothing(model, tmp_path, monkeypatch):
     whole = model.fit(by_person(path)).summary().table
     for module, name, value in (
         (tables, "BLOCK_ROWS", 300),
-        (tastes, "BLOCK_DRAWS", 9000),
-        (tastes, "KEPT_DRAWS", 0),
+        (random_coefficients, "BLOCK_DRAWS", 9000),
+        (random_coefficients, "KEPT_DRAWS", 0),
         (parallel, "WORTH_SPREADING", 0),
     ):
         monkeypatch.setattr(module, name, value)

@@ -6,7 +6,7 @@ import pandas as pd
 from helpers import FORMULA, choices, offers
 
 import ssldcm_pipeline as dcm
-from ssldcm_pipeline.estimators import sharing
+from ssldcm_pipeline.estimators.fitting import sharing
 
 TABLE = offers(600, tastes=[[-2, 2], [2, -1]], centres=[[-4, 0], [4, 0]], labeled=0.3)
 SETTINGS = {"request_features": ["u", "v"], "pseudo_labels": "hard"}

@@ -10,8 +10,9 @@ from helpers import FORMULA, choices, cli, finish, free_port, offers, own_study,
 
 import ssldcm_pipeline as dcm
 from benchmarks.synthetic import DEMAND, searches
+from ssldcm_pipeline import parallel
 from ssldcm_pipeline.choices import table as tables
-from ssldcm_pipeline.logit import newton, parallel
+from ssldcm_pipeline.logit import newton
 
 
 @pytest.fixture(scope="module")

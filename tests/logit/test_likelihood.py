@@ -9,8 +9,8 @@ from helpers import FORMULA, choices, offers
 from scipy.special import logsumexp
 
 import ssldcm_pipeline as dcm
+from ssldcm_pipeline import parallel
 from ssldcm_pipeline.choices import table as tables
-from ssldcm_pipeline.logit import parallel
 from ssldcm_pipeline.logit.design import Likelihood
 from ssldcm_pipeline.models.designs import design_for, encoder_for, sample_of
 
@@ -142,29 +142,3 @@ def test_threads_and_streaming_from_disk_change_no_bit(monkeypatch, tmp_path, or
         fits.append([*model.coef_, *model.predict_proba(data)])
     assert not isinstance(design_for(data, model.encoder_).blocks[0].stored, np.ndarray)
     assert fits[0] == fits[1] == fits[2]
-
-
-@pytest.mark.parametrize("fault", ["none", "rare", "noise", "separation", "collinear", "huge"])
-def test_scales_from_a_part_of_the_requests_change_no_outcome(fault, monkeypatch):
-    table = offers(1500)
-    rare = (table["search"] % 8 == 1) * table["offer"]  # never in the part
-    table["extra"] = {
-        "none": table["u"] * table["quality"],
-        "rare": rare,
-        "noise": (table["price"] + 12.3 + rare) - table["price"],
-        "separation": table["booked"] * (table["search"] < 99),
-        "collinear": table["price"] - table["quality"],
-        "huge": table["offer"] + 1e200 * rare,
-    }[fault]
-
-    def outcome():
-        try:
-            model = dcm.Logit(f"{FORMULA} + extra").estimate(choices(table))
-        except dcm.InputError as error:
-            return [], str(error)
-        return [*model.coef, *model.std_errors], model.notes
-
-    numbers, said = outcome()
-    monkeypatch.setattr(dcm.Logit, "_scale_free", False)
-    assert (pytest.approx(numbers, rel=1e-7, abs=0), said) == outcome()
-    assert bool(said) == (fault not in ("none", "rare", "noise"))

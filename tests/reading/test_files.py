@@ -148,18 +148,17 @@ def test_limits_on_size(read, monkeypatch):
 LARGE = pd.concat([CLEAN] * 700, ignore_index=True)
 
 
-def test_a_clean_large_file_takes_the_fast_path(read):
-    table, done = read(LARGE.to_csv(index=False).encode())
-    assert done.fast
+def test_a_large_file_reads_as_a_small_one(read):
+    table, _ = read(LARGE.to_csv(index=False).encode())
     pd.testing.assert_frame_equal(table, LARGE.assign(_line=LARGE.index + 2))
 
 
-def test_the_fast_path_reads_padded_text_and_compact_dates(read):
+def test_a_large_file_can_have_padded_text_and_compact_dates(read):
     padded = [" " + CLEAN["room"][0], "King,\u00a0quiet", CLEAN["room"][2] + "\u2003", "NA\t"] * 700
-    table, done = read(
+    table, _ = read(
         LARGE.assign(room=padded, day=LARGE["day"].dt.strftime("%Y%m%d")).to_csv().encode()
     )
-    assert done.fast and table["room"].equals(LARGE["room"])
+    assert table["room"].equals(LARGE["room"])
     assert table["day"].equals(LARGE["day"].dt.normalize())
 
 
@@ -171,9 +170,8 @@ def test_the_fast_path_reads_padded_text_and_compact_dates(read):
         ("9,a,5,25/03/26,1", 5, 2802),
     ],
 )
-def test_a_late_surprise_leaves_the_fast_path(read, last, price, line):
-    table, done = read((LARGE.to_csv(index=False) + last + "\n").encode())
-    assert not done.fast
+def test_a_late_spelling_is_read(read, last, price, line):
+    table, _ = read((LARGE.to_csv(index=False) + last + "\n").encode())
     assert (table["price"].iloc[-1], table["_line"].iloc[-1], table["day"].iloc[-1].year) == (
         price,
         line,
@@ -181,7 +179,7 @@ def test_a_late_surprise_leaves_the_fast_path(read, last, price, line):
     )
 
 
-def test_a_word_that_duckdb_takes_for_a_date_is_refused(read):
+def test_a_late_word_among_dates_is_refused(read):
     with pytest.raises(InputError, match="line 2802"):
         read((LARGE.to_csv(index=False) + "9,a,5,epoch,1\n").encode())
 

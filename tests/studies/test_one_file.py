@@ -1,9 +1,8 @@
-"""A file that is in order serves as the table of offers, and users cannot tell."""
+"""The table of offers does not depend on the order of rows, or on how files divide them."""
 
-import duckdb
 import pandas as pd
 import pytest
-from helpers import cli, finish, offers, own_study, start, write_study
+from helpers import cli, offers, start, write_study
 
 CHANGES = {
     "nothing": lambda table: table,
@@ -27,17 +26,13 @@ def test_one_file_gives_what_its_halves_give(tmp_path, change):
     for half, part in table.groupby(table["search"] % 2):
         part.to_csv(tmp_path / "halves" / f"{half}.csv", index=False)
     pd.testing.assert_frame_equal(checked(tmp_path, "offers.csv"), checked(tmp_path, "halves"))
-    run = start(own_study(tmp_path / "offers.csv"), tmp_path / "out")
-    staged = run.get("files", "offers.csv").path / "rows.parquet"
-    assert staged.samefile(run.get("offers").path / "offers.parquet") == (change == "nothing")
 
 
-def test_a_refused_request_is_left_out_of_a_file_in_order(airline_file, tmp_path):
+def test_a_refused_request_is_left_out(airline_file, tmp_path):
     log = pd.read_csv(airline_file)
     log.loc[1, "currency"] = "EUR"
     log.to_csv(tmp_path / "log.csv", index=False)
     run = start("airline", tmp_path / "out", tmp_path / "log.csv")
-    assert run.get("files", "log.csv").info["in_order"]
     assert list(run.value("offers").request_ids) == list(log["request_id"].unique()[1:])
 
 
@@ -47,13 +42,3 @@ def test_a_row_that_repeats_its_neighbour_counts_once(airline_file, tmp_path):
     assert start("airline", tmp_path / "out", tmp_path / "log.csv").value("offers").n_rows == len(
         log
     )
-
-
-def test_the_catalog_has_the_same_columns_either_way(tmp_path):
-    columns = []
-    for name in ("nothing", "offers swapped"):
-        CHANGES[name](offers(120)).to_csv(tmp_path / "offers.csv", index=False)
-        finish(start(own_study(tmp_path / "offers.csv"), tmp_path / name))
-        with duckdb.connect(tmp_path / name / "catalog.duckdb") as catalog:
-            columns.append(catalog.sql("FROM own_offers").columns)
-    assert columns[0] == columns[1] and "_content" not in columns[0]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssldcm_pipeline.estimators.base import Estimator
-from ssldcm_pipeline.estimators.training import Training
+from ssldcm_pipeline.estimators.fitting.solving import Solver
 from ssldcm_pipeline.logit.design import Likelihood
 from ssldcm_pipeline.logit.priors import average, sigma_points
 from ssldcm_pipeline.models.mixture import Component
@@ -19,16 +19,17 @@ MOST_ROWS = 200_000
 class Averaged(Estimator):
     """`coef_` is the posterior mean, and predictions are means over points of the posterior."""
 
-    def _procedure(self, training: Training) -> Model:
-        labels = Likelihood(training.design, training.sample.take(training.labeled))
+    def _procedure(self, solver: Solver) -> Model:
+        training = solver.training
+        labels = Likelihood(training.design, training.labels)
         some = np.arange(0, len(training.data), 1 + training.data.n_rows // MOST_ROWS)
-        spread = training.spread_of(training.sample.take(np.union1d(some, training.labeled)))
+        within = training.within_of(training.sample.take(np.union1d(some, training.labeled)))
         interaction = np.array([len(parts) > 1 for parts in training.encoder.products])
         coef, covariance = average(
-            labels, training.baseline.coef, spread, interaction, training.free
+            labels, solver.baseline.coef, within, interaction, training.scaling.free
         )
         model = training.model(
-            replace(training.baseline, coef=coef),
+            replace(solver.baseline, coef=coef),
             mixture=[Component(sigma_points(coef, covariance, training.settings.seed))],
         )
         return model.with_covariance(covariance, "posterior")

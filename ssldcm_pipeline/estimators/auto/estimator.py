@@ -1,6 +1,6 @@
 """The recommended estimator: the baseline, unless validation supports something better."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,23 +12,17 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Control
 from ssldcm_pipeline.choices.loading import Source
 from ssldcm_pipeline.errors import InputError, Unidentified, at_least, require
-from ssldcm_pipeline.estimators.auto.averaged import Averaged
-from ssldcm_pipeline.estimators.auto.trial import AHEAD, SUPPORTED, Method, Trial
+from ssldcm_pipeline.estimators.auto.trial import AHEAD, SUPPORTED, Trial
 from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.bookings.estimator import BookingsLogit, WithBookings
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand
 from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.estimators.bookings.validation import CellFolds
-from ssldcm_pipeline.estimators.latent_class import LatentClass
-from ssldcm_pipeline.estimators.logit import Logit
-from ssldcm_pipeline.estimators.mixed import MixedLogit
-from ssldcm_pipeline.estimators.nested import NestedLogit
-from ssldcm_pipeline.estimators.training import validation_folds
+from ssldcm_pipeline.estimators.fitting.training import validation_folds
+from ssldcm_pipeline.estimators.registry import ALGORITHMS, around
 from ssldcm_pipeline.logit.cells import deviance
 from ssldcm_pipeline.logit.family import PARTIAL
 from ssldcm_pipeline.models.model import Model
-
-_OF_BOOKINGS = ("coverage", "count", "match", "log_share", "cluster")
 
 
 @dataclass(eq=False)
@@ -50,11 +44,7 @@ class Auto(WithBookings):
 
     @property
     def members_(self) -> dict[str, Estimator]:
-        kinds = {
-            kind.__name__: kind
-            for kind in (Logit, BookingsLogit, Averaged, LatentClass, NestedLogit, MixedLogit)
-        }
-        return {n: kinds[m.estimator].around(m) for n, m in self.model_.details["members"].items()}
+        return {name: around(model) for name, model in self.model_.details["members"].items()}
 
     def estimate(
         self,
@@ -65,32 +55,29 @@ class Auto(WithBookings):
     ) -> Model:
         at_least("folds", self.folds, 2)
         data, table = (data, None) if bookings is None else self.prepared(data, bookings)
-        training = self._begin(data, all_informative=table is not None, nested=False)
+        solver = self._begin(data, all_informative=table is not None, nested=False)
+        seed = solver.settings.seed
         # Links are all purchases, so they can neither fit a model alone nor judge one.
         sample = (
             data.hide_labels(data.labeled) if isinstance(table, Demand) and table.linking else data
         )
-        trial = Trial(sample, validation_folds(sample, self.folds, training.settings.seed))
-        shared: dict[str, Any] = {**vars(training.settings), "random_state": training.settings.seed}
-        del shared["seed"], shared["nests"], shared["controls"]
-        shared |= {"instruments": self.instruments} if self.instruments else {}
-
-        def logit(labels: ChoiceData) -> Method:
-            return partial(_without, Logit(**shared), labels)
-
+        trial, member = (
+            Trial(sample, validation_folds(sample, self.folds, seed)),
+            self._members(seed),
+        )
         usable = sample.without_partial_labels()
         if usable.n_labeled:
             # With too few purchases to fit alone, the labels can still join something else.
             others = table is not None or (sample.depth == PARTIAL).any()
             with suppress(*[Unidentified] * bool(others)):
-                trial.replace_by("baseline", logit(usable))
-        if (sample.depth == PARTIAL).any() and trial.replace_by("partial", logit(data)):
+                trial.replace_by("baseline", partial(_without, member("baseline"), usable))
+        with_candidates = partial(_without, member("partial"), data)
+        if (sample.depth == PARTIAL).any() and trial.replace_by("partial", with_candidates):
             usable = data
         if table is not None:
             # Requests that lose their labels here have no booking in the table, so they leave.
             dropped = sample.labeled & ~usable.labeled
-            blank = BookingsLogit(**shared | {name: getattr(self, name) for name in _OF_BOOKINGS})
-            blank.solver = "newton"
+            blank = member("bookings")
 
             def with_bookings(out: np.ndarray) -> Model:
                 return blank.estimate(
@@ -103,10 +90,10 @@ class Auto(WithBookings):
         [base] = trial.weights
         informed = base in ("bookings", "nested")
         if not (informed or self.instruments) and (self.penalty, self.solver) == ("auto", "newton"):
-            trial.blend_in("averaged", partial(_without, Averaged(**shared), usable), AHEAD)
+            trial.blend_in("averaged", partial(_without, member("averaged"), usable), AHEAD)
         segmented = self.request_features is not None and len(self.request_features)
         if segmented and usable.n_labeled and not self.instruments:
-            classes = LatentClass(**shared, request_features=self.request_features)
+            classes = member("latent_class")
 
             def with_classes(out: np.ndarray) -> Model:
                 found = trial.fits.get("latent_class")  # their number is found once
@@ -116,10 +103,12 @@ class Auto(WithBookings):
             trial.blend_in("latent_class", with_classes, SUPPORTED)
 
         if not (informed and self.instruments):  # a blend's members must share their first stage
-            self._try_families(trial, usable, shared | {"solver": "newton"})
-        for name, member in trial.fits.items():
-            for note in member.notes if name in trial.weights or name == "bookings" else ():
-                training.note(note)
+            for key, given in (("nested", self.nests is not None), ("mixed", self.random)):
+                if given and key not in trial.rows:
+                    trial.blend_in(key, partial(_without, member(key), usable), SUPPORTED)
+        for name, fit in trial.fits.items():
+            for note in fit.notes if name in trial.weights or name == "bookings" else ():
+                solver.training.note(note)
         model = trial.blend().with_details(base=base, n_bookings=0.0)
         lead = trial.fits[next(iter(trial.weights)) if len(trial.weights) == 1 else base]
         rough = lead.parameter_covariance if model.structure else lead.mean_coef()[1]
@@ -138,7 +127,7 @@ class Auto(WithBookings):
             ):  # there is no bootstrap
                 model = replace(model, remarks=[*model.remarks, *booked.remarks])
                 model = model.with_covariance(booked.parameter_covariance, booked.covariance_kind)
-        return self._finish(training, model)
+        return self._finish(solver, model)
 
     def predictor(self, data: ChoiceData) -> Model:
         return self.estimate(data)
@@ -147,10 +136,8 @@ class Auto(WithBookings):
         self, trial: Trial, data: ChoiceData, demand: Demand, plain: BookingsLogit
     ) -> None:
         """There may be no labels to validate on, so the test is on held-out cells."""
-        folds, nested = (
-            CellFolds(data, demand, self.folds, plain.random_state or 0),
-            replace(plain, nests=self.nests),
-        )
+        folds = CellFolds(data, demand, self.folds, plain.random_state or 0)
+        nested = replace(plain, nests=self.nests)
         try:
             require(folds.enough, "")
             fit = nested.estimate(data, demand)
@@ -163,14 +150,16 @@ class Auto(WithBookings):
         ]
         trial.replace_on("nested", fit, (losses[0] - losses[1]) / 2, folds.sold.sum())
 
-    def _try_families(self, trial: Trial, usable: ChoiceData, shared: dict[str, Any]) -> None:
-        others: dict[str, Estimator] = {}
-        if self.nests is not None and "nested" not in trial.rows:
-            others["nested"] = NestedLogit(**shared, nests=self.nests)
-        if self.random:
-            others["mixed"] = MixedLogit(**shared, random=self.random, draws=self.draws)
-        for name, other in others.items():
-            trial.blend_in(name, partial(_without, other, usable), SUPPORTED)
+    def _members(self, seed: int) -> Callable[[str], Any]:
+        """Makes the registry's algorithms, with these settings but for evidence they do not use."""
+
+        def member(key: str) -> Estimator:
+            known = ALGORITHMS[key]
+            unused = {"nests": "nests", "cluster": "bookings"}
+            settings = self.get_params() | {"random_state": seed}
+            return known.build(**settings | {n: None for n in unused if known.needs != unused[n]})
+
+        return member
 
 
 def _without(estimator: Estimator, data: ChoiceData, hidden: np.ndarray) -> Model:

@@ -10,7 +10,7 @@ import pandas as pd
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.estimators.bookings.totals import DISAGREEMENT
 from ssldcm_pipeline.models.model import Model
-from ssldcm_pipeline.models.nests import Nests
+from ssldcm_pipeline.models.structure import Structure
 
 Method = Callable[[np.ndarray], Model]
 """Fits without the labels of the requests flagged."""
@@ -79,10 +79,8 @@ class Trial:
         if fit.details.get("n_classes") == 1:
             self.rows[name] = np.nan, np.nan, "the labels support one class only"
             return
-        if isinstance(fit.structure, Nests) and (
-            not len(fit.shape) or fit.details["lambda"].min() >= 1
-        ):
-            self.rows[name] = np.nan, np.nan, "its nests are no closer substitutes"
+        if objection := fit.structure.objection(fit.shape):
+            self.rows[name] = np.nan, np.nan, objection
             return
         held_out, current = self._lazy_held_out(method)(), self.current()
         blends = {1.0: held_out, 0.5: np.logaddexp(held_out, current) - np.log(2)}
@@ -120,7 +118,7 @@ class Trial:
             lead.parameters
             if alone
             else np.sum([w * fit.mean_coef()[0] for fit, w in chosen], axis=0),
-            structure=lead.structure if alone else None,
+            structure=lead.structure if alone else Structure(),
             mixture=[
                 replace(c, weight=w * c.weight)
                 for fit, w in chosen

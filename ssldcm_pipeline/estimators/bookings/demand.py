@@ -10,7 +10,8 @@ from ssldcm_pipeline.errors import InputError, require
 from ssldcm_pipeline.estimators.bookings.matching import described
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand
 from ssldcm_pipeline.estimators.bookings.totals import agreement, few_bookings
-from ssldcm_pipeline.estimators.training import Training
+from ssldcm_pipeline.estimators.fitting.solving import Solver
+from ssldcm_pipeline.estimators.fitting.training import Training
 from ssldcm_pipeline.logit.cells import CellEquations, MomentConditions, Noise, Searches
 from ssldcm_pipeline.logit.design import Likelihood, Objective
 from ssldcm_pipeline.logit.inference import generalised_inverse
@@ -23,32 +24,33 @@ FEW_SEARCHES = 20
 FEW_CLUSTERS = 20
 
 
-def fit(training: Training, demand: Demand, cluster: str | None, like: Model | None) -> Model:
+def fit(solver: Solver, demand: Demand, cluster: str | None, like: Model | None) -> Model:
     """A validation fit starts from the full fit that it is `like`, and has no errors."""
+    training = solver.training
     data, (searches, counts) = training.data, demand.searches(training.data)
     require(
         counts.any(), f"{demand.matches.source}: every booking is of a labeled request's offers."
     )
     labels = Likelihood(training.design, training.sample.take(demand.known(data)))
-    spread = 9 * np.eye(len(training.scale))  # which keeps a step in the log of λ under a half
-    spread[: len(training.spread), : len(training.spread)] = training.spread
-    equations = CellEquations(training.design, searches, counts, labels, spread)
+    within = 9 * np.eye(len(training.names))  # which keeps a step in the log of λ under a half
+    within[: len(training.within), : len(training.within)] = training.within
+    equations = CellEquations(training.design, searches, counts, labels, within)
     if like is not None:
         start = like.parameters
         return training.model(newton(equations, training.ridge(like.penalty), start, ROUGH / 10))
     for note in demand.notes:
         training.note(note)
-    total, start = searches.multiple @ searches.sample.weight, np.zeros(len(training.scale))
+    total, start = searches.multiple @ searches.sample.weight, np.zeros(len(training.names))
     if data.outside:
         start[0] = np.log(counts.sum() / max(total - counts.sum(), 1) / data.sizes.mean())
     else:
         few_bookings(training, counts.sum(), searches.sample.weight.sum() / demand.log_share)
-    if training.nests:
-        start = training.from_mnl(fit(training.unnested, demand, None, None).parameters)
+    if training.structure:
+        start = training.structure.start(fit(solver.mnl, demand, None, None).parameters)
     per_cell = _searches_per_cell(training, demand, searches, counts)
     with np.errstate(over="ignore", invalid="ignore"):
         informed = _identified(training, first := equations(start))
-        solution = training.maximise(_starting_with(first, equations), None, 1e-6, start)
+        solution = solver.maximise(_starting_with(first, equations), None, 1e-6, start)
     if not solution.converged or (data.outside and counts.sum() >= total):
         raise InputError(
             f"{demand.matches.source}: no tastes make these searches give these bookings. Check "
@@ -112,8 +114,8 @@ def _starting_with(first: MomentConditions, equations: CellEquations) -> Objecti
 
 def _identified(training: Training, at: MomentConditions) -> list[str]:
     """Name the terms that the cells and labels leave open, and return the rest."""
-    standardised = training.ridge(0).curvature
-    size = np.sqrt(np.maximum(np.diag(standardised(at.spread)), 1e-300))
+    standardised = training.scaling.curvature
+    size = np.sqrt(np.maximum(np.diag(standardised(at.term_covariance)), 1e-300))
     values, vectors = np.linalg.eigh(standardised(at.information) / np.outer(size, size))
     loose = (
         np.abs(vectors[:, np.abs(values) < 1e-11 * at.expected.sum()]).max(axis=1, initial=0) > 1e-3
@@ -211,10 +213,8 @@ def _covariance(
 ) -> tuple[np.ndarray, str]:
     at, ridge = solution.at, solution.ridge
     assert isinstance(at, MomentConditions)
-    meat, kind = (
-        noise.variance + at.labels.information,
-        "posterior" if ridge.weight else "classical",
-    )
+    meat = noise.variance + at.labels.information
+    kind = "posterior" if ridge.weight else "classical"
     if cluster is not None:
         meat, kind = _clustered(training, demand, at, cluster), f"clustered by {cluster}"
     return _sandwich(solution, meat), kind

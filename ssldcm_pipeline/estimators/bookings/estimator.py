@@ -15,7 +15,7 @@ from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.bookings import demand, matching, totals
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand
 from ssldcm_pipeline.estimators.bookings.table import Bookings
-from ssldcm_pipeline.estimators.diagnosis import diagnose
+from ssldcm_pipeline.estimators.fitting.diagnosis import diagnose
 from ssldcm_pipeline.estimators.instruments import Instruments, two_stages
 from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.model import Model
@@ -106,10 +106,10 @@ class BookingsLogit(WithBookings):
         controls = like.encoder.controls if like else controls
         if self.instruments and not controls:
             return two_stages(self, data, table)
-        training = self._begin(data, all_informative=True, controls=controls)
-        diagnose(training)
+        solver = self._begin(data, all_informative=True, controls=controls)
+        diagnose(solver.training)
         if isinstance(table, Demand):
-            model = demand.fit(training, table, self.cluster, like)
+            model = demand.fit(solver, table, self.cluster, like)
         else:
-            model = totals.fit(training, table, self.coverage == "sample", like)
-        return model if like else self._finish(training, model)
+            model = totals.fit(solver, table, self.coverage == "sample", like)
+        return model if like else self._finish(solver, model)

@@ -7,10 +7,10 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline.choices.categories import label, level_key
+from ssldcm_pipeline.choices.categories import level_key
 from ssldcm_pipeline.choices.table import Table
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.reading import spellings
+from ssldcm_pipeline.reading.ambiguous import as_numbers, as_times
 
 DAY = 86_400e6
 
@@ -74,7 +74,7 @@ def _readings(ours: pd.Series, theirs: pd.Series) -> Iterator[tuple[str, np.ndar
     ours, theirs = ours.infer_objects(), theirs.infer_objects()
     numeric = [pd.api.types.is_numeric_dtype(side) for side in (ours, theirs)]
     if not all(numeric):
-        for one, other in product(_times(ours), _times(theirs)):
+        for one, other in product(as_times(ours), as_times(theirs)):
             # A date on one side stands for any time of that day on the other.
             if any((side[~np.isnan(side)] % DAY == 0).all() for side in (one, other)):
                 one, other = one // DAY * DAY, other // DAY * DAY
@@ -82,44 +82,14 @@ def _readings(ours: pd.Series, theirs: pd.Series) -> Iterator[tuple[str, np.ndar
     for one, other in product(_numbers(ours), _numbers(theirs)):
         yield "number", one, other
     if not all(numeric):
-        yield (
-            "text",
-            *(np.array([level_key(t) for t in _text(side)], object) for side in (ours, theirs)),
-        )  # type: ignore[misc]
+        yield "text", _keys(ours), _keys(theirs)
 
 
-def _text(values: pd.Series) -> pd.Series:
-    return pd.Series(["" if pd.isna(value) else label(value) for value in values], dtype=str)
-
-
-def _whole(readings: dict[str, np.ndarray], text: pd.Series) -> list[np.ndarray]:
-    """Those that read nearly every value. The rest become infinite, and empty cells stay NaN."""
-    filled = (text != "").to_numpy()
-    unread = [np.isnan(values) & filled for values in readings.values()]
-    fewest = min(bad.sum() for bad in unread)
-    return [
-        np.where(bad, np.inf, values)
-        for values, bad in zip(readings.values(), unread, strict=True)
-        if bad.sum() == fewest < 0.1 * filled.sum()
-    ]
-
-
-def _times(values: pd.Series) -> list[np.ndarray]:
-    if values.dtype.kind == "M":
-        clock = values.dt.tz_localize(None).astype("datetime64[us]")
-        return [np.where(clock.isna(), np.nan, clock.to_numpy().astype(np.int64))]
-    if not _whole(spellings.times(head := _text(values.head(50))), head):
-        return []
-    return _whole(spellings.times(text := _text(values)), text)
+def _keys(values: pd.Series) -> np.ndarray:
+    return np.array(["" if pd.isna(value) else level_key(value) for value in values], object)
 
 
 def _numbers(values: pd.Series) -> list[np.ndarray]:
-    if values.dtype.kind == "M":
-        return []
-    if pd.api.types.is_numeric_dtype(values):
-        found = [values.to_numpy(float, na_value=np.nan)]
-    else:
-        found = _whole(spellings.numbers(text := _text(values)), text)
-    # Fractions agree if they do in single precision, as one side may have been stored in it.
+    """Fractions agree if they do in single precision, as one side may have been stored in it."""
     with np.errstate(over="ignore"):
-        return [np.where(n == np.floor(n), n, n.astype(np.float32)) for n in found]
+        return [np.where(n == np.floor(n), n, n.astype(np.float32)) for n in as_numbers(values)]

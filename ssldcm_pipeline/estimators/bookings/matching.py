@@ -105,11 +105,9 @@ def described(account: dict[str, Any]) -> str:
 
 
 def _objections(source: str, account: dict[str, Any]) -> list[str]:
-    matched, lost, text = (
-        account["matched"],
-        account["unmatched"],
-        f"{source}: {described(account)}",
-    )
+    matched = account["matched"]
+    lost = account["unmatched"]
+    text = f"{source}: {described(account)}"
     column = account["blame"] or account["outside_by"]
     remedy = f'Check that "{column}" means the same in both tables, or leave it out of match.'
     if not matched or lost > MOST * (matched + lost):

@@ -8,7 +8,8 @@ import numpy as np
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import InputError, require
 from ssldcm_pipeline.estimators.bookings.table import Bookings
-from ssldcm_pipeline.estimators.training import Training
+from ssldcm_pipeline.estimators.fitting.solving import Solver
+from ssldcm_pipeline.estimators.fitting.training import Training
 from ssldcm_pipeline.logit.design import Likelihood
 from ssldcm_pipeline.logit.family import PARTIAL
 from ssldcm_pipeline.logit.inference import classical_covariance, generalised_inverse
@@ -25,13 +26,14 @@ FAR_FEWER = 0.35
 IF_FEW_BUY = "If most searches book nothing, set outside_option, and match the bookings to offers."
 
 
-def fit(training: Training, table: Bookings, sampled: bool, like: Model | None) -> Model:
+def fit(solver: Solver, table: Bookings, sampled: bool, like: Model | None) -> Model:
     """A validation fit starts from the full fit that it is `like`, and skips the tests."""
+    training = solver.training
     data = training.data
     known = table.statistics(data, training.encoder, sampled)
     behind = training.unlabeled if len(training.unlabeled) else training.labeled
     objective = BookingsObjective(
-        Likelihood(training.design, training.sample.take(training.labeled)),
+        Likelihood(training.design, training.labels),
         Likelihood(
             design_for(data, training.encoder, known.extra),
             training.sample.take(behind).without_labels(),
@@ -49,7 +51,7 @@ def fit(training: Training, table: Bookings, sampled: bool, like: Model | None) 
     few_bookings(training, objective.count, training.sample.weight[training.unlabeled].sum())
     _check_columns(training, table, data.take(behind), sampled)
     with np.errstate(over="ignore", invalid="ignore"):  # totals out of reach drive it far
-        solution = training.maximise(objective, None, 1e-8)
+        solution = solver.maximise(objective, None, 1e-8)
     if not (solution.converged or len(training.labeled)):
         raise InputError(
             f"{table.rows.source}: no choices among these offers add up to these bookings. Check "
@@ -120,7 +122,7 @@ def _check_columns(training: Training, table: Bookings, behind: ChoiceData, samp
 
 def _check_identified(training: Training, objective: BookingsObjective) -> int:
     """Name the terms that neither source pins down, and return how many they do."""
-    information = objective(np.zeros(len(training.scale))).information
+    information = objective(np.zeros(len(training.names))).information
     inverse, rank = generalised_inverse(information)
     if (loose := np.diag(inverse @ information) < 1 - 1e-6).any():
         problem = (

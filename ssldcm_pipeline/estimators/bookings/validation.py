@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ssldcm_pipeline import parallel
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.estimators.bookings.estimator import BookingsLogit
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand
-from ssldcm_pipeline.logit import parallel
 from ssldcm_pipeline.models.model import Model
 
 
@@ -15,11 +15,9 @@ class CellFolds:
     """A held-out cell hides its labeled purchases too, so here all labels count as links."""
 
     def __init__(self, data: ChoiceData, demand: Demand, folds: int, seed: int) -> None:
-        self.data, self.demand, self.folds = (
-            data.subset(data.weight > 0),
-            replace(demand, linking=True),
-            folds,
-        )
+        self.data = data.subset(data.weight > 0)
+        self.demand = replace(demand, linking=True)
+        self.folds = folds
         searches, self.sold = self.demand.searches(self.data)
         self._cell = searches.cell
         self._exposure = np.repeat(searches.multiple * self.data.weight, self.data.sizes)

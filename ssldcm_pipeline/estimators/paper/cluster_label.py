@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssldcm_pipeline.errors import at_least
+from ssldcm_pipeline.estimators.fitting.solving import Solver
+from ssldcm_pipeline.estimators.fitting.training import Training
 from ssldcm_pipeline.estimators.paper.pseudo_labeling import PseudoLabeling
 from ssldcm_pipeline.estimators.segments import FeatureSpace
-from ssldcm_pipeline.estimators.training import Training
 from ssldcm_pipeline.logit.clustering import k_means
 from ssldcm_pipeline.logit.newton import Solution
 from ssldcm_pipeline.models.model import Model
@@ -26,7 +27,7 @@ class Clustering(PseudoLabeling):
     min_labels: int | None = None
 
     def _enough(self, training: Training, members: np.ndarray, parts: int = 1) -> bool:
-        least = max(10, len(training.scale)) if self.min_labels is None else self.min_labels
+        least = max(10, len(training.names)) if self.min_labels is None else self.min_labels
         at_least("min_labels", least, 0)
         return len(training.labeled_among(members)) >= parts * (least + 1)
 
@@ -39,9 +40,9 @@ def with_segments(
     return model.with_details(n_clusters=len(coefs), labels=cluster, centroids=centroids, **tables)
 
 
-def fit_cluster(training: Training, members: np.ndarray) -> Solution:
+def fit_cluster(solver: Solver, members: np.ndarray) -> Solution:
     """A cluster's logit on its real labels."""
-    return training.fit_labels(training.labeled_among(members), training.baseline)
+    return solver.fit_labels(solver.training.labeled_among(members), solver.baseline)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -50,18 +51,23 @@ class ClusterLabel(Clustering):
 
     n_clusters: int | Sequence[int] = (2, 3, 4, 5, 6)
 
-    def _procedure(self, training: Training) -> Model:
-        space = FeatureSpace(training, self.request_features)
+    def _procedure(self, solver: Solver) -> Model:
+        training = solver.training
+        space = FeatureSpace(solver, self.request_features)
         segments: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
-        def fit(part: Training, count: int, near: Solution | None) -> Solution:
+        def fit(part: Solver, count: int, near: Solution | None) -> Solution:
             at_least("n_clusters", count, 1)
             cluster = space.shared(k_means, count, training.settings.seed)
             if cluster is None:
                 cluster = np.zeros(len(space.points), np.int16)
             teachers = np.array(
                 [
-                    (fit_cluster(part, own) if self._enough(part, own) else part.baseline).coef
+                    (
+                        fit_cluster(part, own)
+                        if self._enough(part.training, own)
+                        else part.baseline
+                    ).coef
                     for own in (np.flatnonzero(cluster == k) for k in range(cluster.max() + 1))
                 ]
             )
@@ -70,7 +76,7 @@ class ClusterLabel(Clustering):
             everyone = np.arange(len(cluster))
             return part.fit_pooled(everyone, teachers, cluster, self._hard, start, near is not None)
 
-        count, model = self._choose(training, "n_clusters", fit)
+        count, model = self._choose(solver, "n_clusters", fit)
         cluster, teachers = segments[count]
         if len(teachers) < count:
             training.note(

@@ -10,13 +10,14 @@ import pandas as pd
 
 from ssldcm_pipeline.errors import one_of, require
 from ssldcm_pipeline.estimators.base import Estimator
-from ssldcm_pipeline.estimators.training import Training, validation_folds
+from ssldcm_pipeline.estimators.fitting.solving import Solver
+from ssldcm_pipeline.estimators.fitting.training import Training, validation_folds
 from ssldcm_pipeline.logit.design import Likelihood
 from ssldcm_pipeline.logit.newton import Solution
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.nests import NestsGiven
 
-Fit = Callable[[Training, Any, Solution | None], Solution]
+Fit = Callable[[Solver, Any, Solution | None], Solution]
 """Fits one setting. The last argument is a similar fit, to start from."""
 
 
@@ -35,14 +36,15 @@ class PseudoLabeling(Estimator):
         one_of("pseudo_labels", self.pseudo_labels, ("soft", "hard"))
         return self.pseudo_labels == "hard"
 
-    def _choose(self, training: Training, name: str, fit: Fit) -> tuple[Any, Model]:
+    def _choose(self, solver: Solver, name: str, fit: Fit) -> tuple[Any, Model]:
         """Fit each value of the setting `name`, and pick the one that best predicts a quarter of
         the training labels when fitted without them. `variant_coef_` keeps every fit."""
+        training = solver.training
         values: Sequence[Any] = np.atleast_1d(getattr(self, name)).tolist()
         require(values, f"{name} is empty. Give one value, or several to choose from.")
         fits: list[Solution] = []
         for value in values:
-            fits.append(fit(training, value, fits[-1] if fits else None))
+            fits.append(fit(solver, value, fits[-1] if fits else None))
         index = pd.Index(values, name=name)
         details = {
             "variant_coef": pd.DataFrame(
@@ -52,8 +54,8 @@ class PseudoLabeling(Estimator):
         held_out = validation_folds(training.data, 4, training.settings.seed) == 0
         if len(values) == 1 or not 0 < held_out.sum() < len(training.labeled):
             return values[0], training.model(fits[0], details=details)
-        inner = Training(training.data.hide_labels(held_out), training.settings)
-        inner.sgd_settings = training.sgd_settings
+        inner = Solver(Training(training.data.hide_labels(held_out), training.settings))
+        inner.sgd_settings = solver.sgd_settings
         test = Likelihood(training.design, training.sample.take(held_out))
         scores = [
             test(fit(inner, value, near).coef, curvature=False).value / test.sample.weight.sum()

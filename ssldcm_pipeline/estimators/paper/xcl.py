@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.errors import at_least
+from ssldcm_pipeline.estimators.fitting.solving import Solver
 from ssldcm_pipeline.estimators.paper.cluster_label import Clustering, fit_cluster, with_segments
 from ssldcm_pipeline.estimators.segments import FeatureSpace
-from ssldcm_pipeline.estimators.training import Training
 from ssldcm_pipeline.logit.clustering import k_means
 from ssldcm_pipeline.logit.newton import Solution
 from ssldcm_pipeline.models.model import Model
@@ -34,15 +34,13 @@ class Cluster:
 
     @cached_property
     def teacher(self) -> Solution:
-        return fit_cluster(self.tree.training, self.members)
+        return fit_cluster(self.tree.space.solver, self.members)
 
     @cached_property
     def log_likelihood(self) -> float:
         """Of the real and pseudo-labels, after a refit on both."""
-        training, coef = self.tree.training, self.teacher.coef
-        return training.fit_pooled(
-            self.members, coef[None], 0, self.tree.hard, self.teacher
-        ).at.value
+        solver, coef = self.tree.space.solver, self.teacher.coef
+        return solver.fit_pooled(self.members, coef[None], 0, self.tree.hard, self.teacher).at.value
 
 
 class Tree:
@@ -62,7 +60,7 @@ class Tree:
     def bic(self, clusters: Sequence[Cluster]) -> float:
         """Log-likelihood less a penalty, so greater is better."""
         requests = sum(self.training.sample.weight[c.members].sum() for c in clusters)
-        penalty = len(clusters) * len(self.training.scale) / 2 * np.log(requests)
+        penalty = len(clusters) * len(self.training.scaling.scale) / 2 * np.log(requests)
         return float(sum(cluster.log_likelihood for cluster in clusters) - penalty)
 
     def seed(self) -> int:
@@ -73,7 +71,7 @@ class Tree:
     ) -> list[np.ndarray]:
         members = np.sort(np.concatenate([parent.members for parent in parents]))
         given = self.space.points[members], start, seed
-        part = self.training.shared.once(partial(k_means, *given), "k-means", *given)
+        part = self.space.solver.shared.once(partial(k_means, *given), "k-means", *given)
         return [] if part is None else [members[part == k] for k in range(part.max() + 1)]
 
     def viable(self, parts: list[np.ndarray]) -> bool:
@@ -118,10 +116,11 @@ class XCL1(Clustering):
     max_clusters: int = 6
     max_tries: int = 5
 
-    def _procedure(self, training: Training) -> Model:
+    def _procedure(self, solver: Solver) -> Model:
+        training = solver.training
         at_least("max_clusters", self.max_clusters, 2)
         at_least("max_tries", self.max_tries, 1)
-        tree = Tree(FeatureSpace(training, self.request_features), self._hard, self._enough)
+        tree = Tree(FeatureSpace(solver, self.request_features), self._hard, self._enough)
         if self._split_in_two(tree, tree.clusters[0], first=True):
             self._grow(tree)
         else:
@@ -134,7 +133,7 @@ class XCL1(Clustering):
             cluster[own.members] = number
         teachers = np.array([own.teacher.coef for own in tree.clusters])
         everyone = np.arange(len(cluster))
-        pooled = training.fit_pooled(everyone, teachers, cluster, self._hard, training.baseline)
+        pooled = solver.fit_pooled(everyone, teachers, cluster, self._hard, solver.baseline)
         return with_segments(training.model(pooled), tree.space, cluster, teachers).with_details(
             splits=pd.DataFrame(tree.splits, columns=SPLIT_COLUMNS),
             segment_nodes=[own.number for own in tree.clusters],

@@ -4,7 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ssldcm_pipeline.logit.kernels import Floats, Ints, kernel
+from ssldcm_pipeline.logit.compiling import kernel
+from ssldcm_pipeline.logit.kernels import Floats, Ints
 
 SKIPPED = 100
 """Halton's first points are left out, as published fits do."""

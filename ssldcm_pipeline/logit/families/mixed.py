@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssldcm_pipeline.logit.compiling import kernel, step
 from ssldcm_pipeline.logit.families import draws as sampling
 from ssldcm_pipeline.logit.family import PARTIAL, Block, Family, Labels, Sums, Wanted
-from ssldcm_pipeline.logit.kernels import Floats, Ints, exp_below_zero, kernel, step, widest
+from ssldcm_pipeline.logit.kernels import Floats, Ints, exp_below_zero, widest
 
 SIGNS = {"normal": 0, "lognormal": 1, "-lognormal": -1, "uniform": 0, "triangular": 0}
 """What multiplies the exp, or 0 where there is none."""

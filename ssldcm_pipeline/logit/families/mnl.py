@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import uint64
 
+from ssldcm_pipeline.logit.compiling import kernel, step
 from ssldcm_pipeline.logit.families.ranking import add_rankings
 from ssldcm_pipeline.logit.family import (
     NO_TEACHER,
@@ -31,9 +32,7 @@ from ssldcm_pipeline.logit.kernels import (
     deviations,
     differences,
     greatest_at,
-    kernel,
     softmax,
-    step,
     utilities,
     widest,
 )
@@ -318,16 +317,12 @@ def _sweep(
     compact()
     summed, at = 0.0, uint64(0)
     for i in range(len(labels.requests)):
-        request, weight, soft = (
-            labels.requests[i],
-            labels.weight[i],
-            labels.teacher[i] != NO_TEACHER,
-        )
+        request = labels.requests[i]
+        weight = labels.weight[i]
+        soft = labels.teacher[i] != NO_TEACHER
         start, size = uint64(offsets[request]), uint64(offsets[request + 1] - offsets[request])
-        depth, teacher = (
-            np.int64(labels.depth[i]),
-            labels.teachers[labels.teacher[i]] if soft else coef,
-        )
+        depth = np.int64(labels.depth[i])
+        teacher = labels.teachers[labels.teacher[i]] if soft else coef
         if len(labels.ranked) and (labels.pseudo_depth if soft else depth) > 0:
             continue
         count, source, first, own, chosen = 0, x, start, coef, 0

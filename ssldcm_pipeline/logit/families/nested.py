@@ -54,10 +54,8 @@ class Nested(ClosedFamily):
         )
         information = lower[:size, :size] + cross + cross.T
         for members, logits in self.shared:
-            share, own = (
-                np.exp(net.log_share[members[:-1]]),
-                np.ix_(len(x) + logits, len(x) + logits),
-            )
+            share = np.exp(net.log_share[members[:-1]])
+            own = np.ix_(len(x) + logits, len(x) + logits)
             information[own] += pull[members].sum() * (np.diag(share) - np.outer(share, share))
         return Sums(value, gradient, information, each)
 

@@ -14,16 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
+from ssldcm_pipeline.logit.compiling import kernel, step
 from ssldcm_pipeline.logit.family import NO_TEACHER, Block, Labels, Sums, Wanted
-from ssldcm_pipeline.logit.kernels import (
-    TILE_ROWS,
-    Floats,
-    Ints,
-    add_products,
-    aligned,
-    kernel,
-    step,
-)
+from ssldcm_pipeline.logit.kernels import TILE_ROWS, Floats, Ints, add_products, aligned
 from ssldcm_pipeline.logit.simd import (
     WIDTH,
     compact,

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import int64, uint64
 
+from ssldcm_pipeline.logit.compiling import kernel, step
 from ssldcm_pipeline.logit.family import PARTIAL
 from ssldcm_pipeline.logit.kernels import (
     TILE_ROWS,
@@ -24,9 +25,7 @@ from ssldcm_pipeline.logit.kernels import (
     add_products,
     aligned,
     deviations,
-    kernel,
     softmax,
-    step,
     utilities,
     widest,
 )

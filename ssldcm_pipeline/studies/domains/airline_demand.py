@@ -76,10 +76,8 @@ def _generate(
         terms["fare"] = terms["fare"] + np.round(
             base * (1 + 0.2 * dearer[market, day, asked_on, flight])
         )
-        terms["elapsed_hours"], terms["stops"] = (
-            terms["elapsed_hours"] + takes / 60,
-            terms["stops"] + stop,
-        )
+        terms["elapsed_hours"] = terms["elapsed_hours"] + takes / 60
+        terms["stops"] = terms["stops"] + stop
         terms[f"abs(departure_gap_{leg})"] = np.abs(asked - clock) / 60
         times = {"requested_departure": asked, "departure": clock, "arrival": clock + takes}
         columns |= {f"{name}_{leg}": start + minutes(value) for name, value in times.items()}

@@ -8,10 +8,12 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import pyarrow.parquet as pq
+
 from ssldcm_pipeline.choices.outside import is_named
 from ssldcm_pipeline.errors import require
-from ssldcm_pipeline.reading.files import Opened, completed, convert_opened, opening
-from ssldcm_pipeline.reading.names import LINE, find_column
+from ssldcm_pipeline.reading.files import Opened, convert_opened, opening
+from ssldcm_pipeline.reading.names import LINE, find_column, number_column
 from ssldcm_pipeline.reading.options import Column, Converted, Kind
 from ssldcm_pipeline.reading.rows import FrameRows
 from ssldcm_pipeline.storage.database import Connection, connect, identifier, parquet, query
@@ -87,10 +89,8 @@ class BuiltIn(Domain):
             c if labeled or c.name != self.choice else replace(c, required=False)
             for c in self.inputs
         ]
-        converted = convert_opened(file, typed, asked, bare=True)
-        db.execute(
-            f"CREATE VIEW source AS SELECT *, {PLAIN} FROM ({completed(file, typed, asked)})"
-        )
+        converted = convert_opened(file, typed, asked)
+        db.execute(f"CREATE VIEW source AS SELECT *, {PLAIN} FROM {parquet(typed)}")
         return query(self.name), converted
 
     def sample(self, study: Study, store: Store) -> tuple[Study, Path]:
@@ -135,6 +135,8 @@ class BuiltIn(Domain):
                 if name != needed or name not in direct
                 if all(has & set(either.split("|")) for either in needed.split())
             } | {name: f"given.{identifier(name)}" for name in direct if name in has}
+            beside = set(map(number_column, direct)) & set(pq.read_schema(typed).names)
+            selected |= {name: f"given.{identifier(name)}" for name in sorted(beside)}
             listed = "".join(f", {value} AS {identifier(name)}" for name, value in selected.items())
             table = db.sql(
                 f"""SELECT {LINE} {listed} FROM ({query(self.name)}) AS staged

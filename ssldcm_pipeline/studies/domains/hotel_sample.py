@@ -64,10 +64,8 @@ def generate(requests: int, seed: int = 0) -> pd.DataFrame:
     )
     base = random.uniform(110, 240, requests)[request] + supplement[room]
     price = np.round(base * factor[rate] * random.choice([0.9, 1, 1, 1.1], len(room)))
-    tastes, segment = (
-        TASTES.reindex([*TASTES.index, "Rate1"], fill_value=0),
-        leisure[request].astype(int),
-    )
+    tastes = TASTES.reindex([*TASTES.index, "Rate1"], fill_value=0)
+    segment = leisure[request].astype(int)
     utility = sum(
         weight * tastes.to_numpy()[tastes.index.get_indexer(names), segment]
         for weight, names in ((price, ["price"]), (1, room_type[room]), (1, rate_code[rate]))

@@ -26,7 +26,7 @@ from ssldcm_pipeline.choices.wide import Wide, choice_column, to_long
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.models.nests import Nests
 from ssldcm_pipeline.reading.files import Opened, convert_opened, opening
-from ssldcm_pipeline.reading.names import LINE, find_column, header_key
+from ssldcm_pipeline.reading.names import LINE, find_column, header_key, number_column
 from ssldcm_pipeline.reading.options import Column, Converted
 from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows
 from ssldcm_pipeline.storage.database import Connection, identifier, parquet
@@ -151,9 +151,7 @@ def _stage(study: Study, file: Opened, typed: Path) -> tuple[str, Converted]:
         ]
         first = {header_key(column.name): column for column in reversed(columns)}
         converted = convert_opened(file, typed, list(first.values())[::-1])
-    rows = ParquetRows(
-        file.name, converted.problems, typed, converted.rows, decimal=file.options.decimal
-    )
+    rows = ParquetRows(file.name, converted.problems, typed, converted.rows)
     rows = rows if study.wide else joined(rows, named["request"])
     # Grouping refuses bad labels, in the user's own names.
     table = group_converted(rows, Roles(**named), outside=is_implied(study.outside_option))
@@ -192,6 +190,9 @@ def _stage(study: Study, file: Opened, typed: Path) -> tuple[str, Converted]:
         f"upper({column(find_column('currency', rows.columns), 'VARCHAR')}) AS _currency",
         *(f"{identifier(rows.find(name, as_text=True))} AS {identifier(name)}" for name in kept),
     ]
+    for name in kept:
+        if (beside := number_column(rows.find(name, as_text=True))) in rows.columns:
+            selected.append(f"{identifier(beside)} AS {identifier(number_column(name))}")
     return f"SELECT {', '.join(selected)} FROM {parquet(rows.path)}", replace(
         converted, notes=converted.notes + notes
     )
@@ -214,7 +215,8 @@ def _stacked(study: Study, file: Opened, typed: Path, roles: Roles) -> Converted
         wide, roles, Wide(**study.wide.model_dump(), outside=study.outside_option)
     )
     kept = _distinct([LINE, roles.request, roles.alternative, *_wanted(study)])
-    frame = long.table[[find_column(name, long.columns) or long.find(name) for name in kept]]
+    kept = [long.find(name, as_text=True) for name in kept]
+    frame = long.table[kept + [name for name in map(number_column, kept) if name in long.table]]
     mixed = [name for name, column in frame.items() if column.dtype in (object, "category")]
     frame = frame.astype(dict.fromkeys(mixed, str))
     pq.write_table(pa.Table.from_pandas(frame, preserve_index=False), typed)

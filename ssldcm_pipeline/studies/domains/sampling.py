@@ -9,7 +9,7 @@ import pandas as pd
 
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.storage.database import connect, literal, parquet
-from ssldcm_pipeline.storage.memory import Scratch
+from ssldcm_pipeline.storage.scratch import Scratch
 from ssldcm_pipeline.storage.writing import replacing
 
 _FORMATS = {".csv": "csv", ".jsonl": "json", ".ndjson": "json", ".parquet": "parquet"}

@@ -1,14 +1,14 @@
 """A study's files of bookings as one table."""
 
 from collections.abc import Callable, Sequence
-from itertools import pairwise
+from itertools import filterfalse, pairwise
 from pathlib import Path
 
 import pandas as pd
 
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.reading.names import LINE, find_column
-from ssldcm_pipeline.reading.rows import FILE, FrameRows
+from ssldcm_pipeline.reading.names import FILE, LINE, find_column, is_ours
+from ssldcm_pipeline.reading.rows import FrameRows
 from ssldcm_pipeline.reading.sources import Source
 
 
@@ -37,7 +37,7 @@ def merge(
         table = rows.table.rename(
             columns=lambda name, known=known: find_column(name, known) or name
         )
-        for name in sorted(set(table) ^ set(known)):
+        for name in sorted(filterfalse(is_ours, set(table) ^ set(known))):
             raise InputError(
                 f'Only one of {first} and {source.name} has "{name}". Give all the files of '
                 "bookings the same columns."

@@ -1,6 +1,8 @@
 """What a run starts from: the study, and its files as they were at that moment."""
 
 import hashlib
+import json
+import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -8,14 +10,17 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+from filelock import FileLock
+
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.sources import Source, find_files, require_files, stamp
-from ssldcm_pipeline.storage.writing import read_json, write_json
+from ssldcm_pipeline.storage.writing import read_json
 from ssldcm_pipeline.studies.results.manifest import read_manifest
 from ssldcm_pipeline.studies.results.store import Store, fingerprint
 from ssldcm_pipeline.studies.settings import Study
 
 BUNDLE = 64
+Sampler = Callable[[Study, Store], tuple[Study, Path]]
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class Inputs:
 
     @classmethod
     def gather(
-        cls, study: Study, out: Path, sample: Callable[[Study, Store], tuple[Study, Path]]
+        cls, study: Study, out: Path, sample: Sampler, most_bytes: float = math.inf
     ) -> "Inputs":
         """With no data named, the study's inbox serves, and failing that a synthetic sample."""
         out = out.resolve()
@@ -43,7 +48,7 @@ class Inputs:
         if generated := not paths:
             study, path = sample(study, Store(out / study.name / "store"))
             paths = {path.name: path}
-        files, bookings = sources_of(study, out, paths)
+        files, bookings = sources_of(study, out, paths, most_bytes)
         return cls(study, out, files, bookings, generated, notes)
 
     @property
@@ -78,30 +83,34 @@ class Inputs:
 
 
 def sources_of(
-    study: Study, out: Path, files: Mapping[str, Path]
+    study: Study, out: Path, files: Mapping[str, Path], most_bytes: float = math.inf
 ) -> tuple[list[Source], list[Source]]:
-    """These files and the bookings, with their digests. Of a long list, only those that were
-    written since the last look are read."""
-    place, kept, now = out / study.name / ".digests" / "files.json", {}, {}
+    """These files and the bookings, with their digests. Only those that were written since the
+    last look are read, up to `most_bytes`. The rest get an empty digest, and so count as new."""
+    memory, kept, now = out / study.name / ".digests" / "files.json", {}, {}
     with suppress(InputError, TypeError, ValueError):
-        kept = {key: digest for key, digest in read_json(place)}  # noqa: C416
+        kept = dict(read_json(memory))
 
     def source(name: str, path: Path) -> Source:
+        nonlocal most_bytes
         try:
             size, modified, changed = stamp(path)
         except OSError:
             return Source.of(path, name)
         key = f"{size} {modified} {changed} {str(path)!a}"
+        if key not in kept and (most_bytes := most_bytes - max(size, 2**14)) < 0:
+            return Source(name, path, "")
         found = Source(name, path, kept[key]) if key in kept else Source.of(path, name)
         if time.time_ns() - changed > 2e9:  # within a clock's tick, it could change unnoticed
             now[key] = found.sha256
         return found
 
-    logs, booked = (
-        [source(*pair) for pair in listed.items()] for listed in (files, booking_files(study, out))
-    )
-    if len(now) > 20 and now != kept:
-        write_json(place, list(now.items()), indent=None)
+    logs = [source(*pair) for pair in files.items()]
+    booked = [source(*pair) for pair in booking_files(study, out).items()]
+    if now != kept:
+        memory.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(memory.with_name("lock")):  # if it is cut short, it is no JSON and is ignored
+            memory.write_text(json.dumps(list(now.items())))
     return logs, booked
 
 

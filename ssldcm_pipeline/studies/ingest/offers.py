@@ -15,7 +15,6 @@ from ssldcm_pipeline.choices.table import group_parquet
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.models.nests import NestsGiven
 from ssldcm_pipeline.reading.rows import ParquetRows
-from ssldcm_pipeline.storage.memory import budget
 from ssldcm_pipeline.studies.settings import Study
 
 SMALL = 300_000
@@ -23,8 +22,7 @@ SMALL = 300_000
 
 
 def load_offers(study: Study, path: Path, problems: dict[str, str]) -> ChoiceData:
-    rows = ParquetRows(f"The {study.name} study", problems, path, decimal=study.reading.decimal)
-    rows.keeps = SMALL < len(rows) < budget() / 32 / len(rows.columns)
+    rows = ParquetRows(f"The {study.name} study", problems, path)
     weight = "_weight" if "_weight" in rows.columns else None
     option = study.outside_option
     roles = Roles("_request", None, "_choice", "_rank", "_candidate", weight)

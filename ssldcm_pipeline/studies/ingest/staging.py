@@ -1,6 +1,5 @@
 """From files to one table of offers, with every input row either in it or set aside."""
 
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
@@ -22,12 +21,11 @@ from ssldcm_pipeline.storage.database import (
     records,
     write_parquet,
 )
-from ssldcm_pipeline.storage.writing import link_or_copy
-from ssldcm_pipeline.studies.results.publishing import shown
+from ssldcm_pipeline.storage.scratch import Scratch
 from ssldcm_pipeline.studies.results.store import Entry
 from ssldcm_pipeline.studies.settings import Study
 
-FEW_CORES = 4
+ROWS = "rows.parquet"
 MOST_LEVELS = 100
 """A built-in study leaves out a category that has more."""
 ROUTINE = ("delivered twice", "not available", "no offers were recorded for this booking")
@@ -62,7 +60,6 @@ def stage_file(
     name: str,
     target: Path,
     labeled: bool = True,
-    steady: bool = False,
 ) -> tuple[Converted, list[str]]:
     """Write a file's staged table. Returns what the reader found, and further remarks."""
     with opening(path, layout.wanted(study), study.reading.options, name) as file, connect() as db:
@@ -87,7 +84,6 @@ def stage_file(
                 {literal(name)} AS _file,
                 hash(_alternative, {", ".join(content)}) AS _content {added} FROM ({select})""",
             target,
-            steady,
         )
         found = {kind: _findings(db, target, kind) for kind in ("_problem", "_remark")}
     for text, count, line in found["_problem"]:
@@ -110,52 +106,26 @@ def _findings(db: Connection, staged: Path, column: str) -> list[tuple[str, int,
     ).fetchall()
 
 
-def facts(converted: Converted, remarks: list[str]) -> dict[str, Any]:
-    found = {name: getattr(converted, name) for name in ("rows", "problems", "kinds", "names")}
-    return found | {"error": None, "notes": converted.notes + remarks}
-
-
-def ingest(
-    layout: Layout, study: Study, source: Source, folder: Path, alone: bool
-) -> dict[str, Any]:
-    """Fill `folder` with one file's rows and requests. A broken file leaves only its error.
-
-    A study's only file need not be sorted and written again, if it is `in_order` already. With few
-    cores, that gains more than keeping the order costs.
-    """
-    steady = alone and (os.cpu_count() or 1) <= FEW_CORES
-    rows, requests = folder / "rows.parquet", folder / "requests.parquet"
+def ingest(layout: Layout, study: Study, source: Source, folder: Path) -> dict[str, Any]:
+    """Fill `folder` with one file's staged rows. A broken file leaves only its error."""
     try:
-        converted, remarks = stage_file(
-            layout, study, source.path, source.name, rows, steady=steady
-        )
+        converted, remarks = stage_file(layout, study, source.path, source.name, folder / ROWS)
     except InputError as error:
-        rows.unlink(missing_ok=True)
+        (folder / ROWS).unlink(missing_ok=True)
         info: dict[str, Any] = {"rows": 0, "error": str(error), "notes": [], "problems": {}}
     else:
-        info = facts(converted, remarks)
-        with connect() as db:
-            db.execute(f"CREATE VIEW staged AS FROM {parquet(rows)}")
-            info["in_order"] = not db.sql(f"{query('disorder')} LIMIT 1").fetchall()
-            if info["in_order"]:  # so there are no repeats to look for
-                blank = f"SELECT * REPLACE (NULL AS _alternative) FROM {parquet(rows)}"
-                db.execute(f"CREATE OR REPLACE VIEW staged AS {blank}")
-            write_parquet(db, query("requests"), requests)
-            if pq.ParquetFile(requests).read(["repeats"])[0].to_numpy().any():
-                write_parquet(db, query("repeats"), folder / "marked.parquet")
-                (folder / "marked.parquet").replace(rows)
-                write_parquet(db, query("requests"), requests)
+        info = {name: getattr(converted, name) for name in ("rows", "problems", "kinds", "names")}
+        info |= {"error": None, "notes": converted.notes + remarks}
     if source.has_changed():
         raise InputError(f"{source.path} changed while it was read. Run again once it is whole.")
     return info
 
 
 def bundle(ingested: Mapping[str, Entry], folder: Path) -> dict[str, Any]:
-    """Fill `folder` with several files' rows and requests, and return what is known of each."""
-    if sound := [entry.path for entry in ingested.values() if not entry.info["error"]]:
+    """Fill `folder` with several files' rows, and return what is known of each."""
+    if sound := [entry.path / ROWS for entry in ingested.values() if not entry.info["error"]]:
         with connect() as db:
-            for table in ("rows.parquet", "requests.parquet"):
-                write_parquet(db, f"FROM {parquet(*(p / table for p in sound))}", folder / table)
+            write_parquet(db, f"FROM {parquet(*sound)}", folder / ROWS)
     return {name: entry.info for name, entry in ingested.items()}
 
 
@@ -171,18 +141,18 @@ def combine(
     if errors and not (sound and study.skip_broken_files):
         raise InputError("\n".join(errors[:10]))
     offers, set_aside = folder / "offers.parquet", folder / "set_aside.parquet"
-    parts = [part for part in parts if (part / "rows.parquet").exists()]
-    with connect() as db:
-        for view, table in (("requests", "requests.parquet"), ("staged", "rows.parquet")):
-            db.execute(f"CREATE VIEW {view} AS FROM {parquet(*(part / table for part in parts))}")
+    staged = [part / ROWS for part in parts if (part / ROWS).exists()]
+    with Scratch() as scratch, connect() as db:
+        db.execute(f"CREATE VIEW staged AS FROM {parquet(*staged)}")
+        db.execute(f"CREATE TABLE requests AS {query('requests')}")
+        if db.sql("FROM requests WHERE repeats LIMIT 1").fetchall():
+            write_parquet(db, query("repeats"), scratch / ROWS)
+            db.execute(f"CREATE OR REPLACE VIEW staged AS FROM {parquet(scratch / ROWS)}")
+            db.execute(f"CREATE OR REPLACE TABLE requests AS {query('requests')}")
         db.execute(f"CREATE TABLE deliveries AS {query('deliveries')}")
-        [(all_count,)] = db.sql("SELECT count(reason) = 0 FROM deliveries").fetchall()
-        if len(sound) == 1 and sound[0].get("in_order") and all_count:
-            link_or_copy(parts[0] / "rows.parquet", offers)
-        else:
-            write_parquet(db, query("offers"), offers)
+        write_parquet(db, query("offers"), offers)
         write_parquet(db, query("set_aside"), set_aside)
-        db.execute(f"CREATE VIEW offers AS {shown(offers)}")
+        db.execute(f"CREATE VIEW offers AS FROM {parquet(offers)}")
         reasons = records(
             db,
             f"""SELECT file, reason, count(*) AS rows, count(DISTINCT request) AS requests,

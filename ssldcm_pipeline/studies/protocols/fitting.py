@@ -13,13 +13,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ssldcm_pipeline import parallel
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import Unidentified
 from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.bookings.table import Bookings
+from ssldcm_pipeline.estimators.fitting.sharing import sharing
 from ssldcm_pipeline.estimators.registry import ALGORITHMS
-from ssldcm_pipeline.estimators.sharing import sharing
-from ssldcm_pipeline.logit import parallel
 from ssldcm_pipeline.logit.clustering import k_means
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.models.designs import design_for, encoder_for

@@ -8,7 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ssldcm_pipeline.logit.kernels import Floats, Ints, kernel
+from ssldcm_pipeline.logit.compiling import kernel
+from ssldcm_pipeline.logit.kernels import Floats, Ints
 
 TIE = 1e-12
 """Values this close, relative to the largest in their request, differ only by rounding."""

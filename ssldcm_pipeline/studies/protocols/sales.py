@@ -34,7 +34,7 @@ class SalesProtocol(Protocol):
             _evaluate,
             needs=("model",),
             settings=(*FITTING, "folds"),
-            group=self.name,
+            group="results",
         )
         return [step]
 

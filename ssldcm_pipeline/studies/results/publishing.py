@@ -15,13 +15,6 @@ from ssldcm_pipeline.storage.writing import UNFINISHED, read_json, replacing, wr
 from ssldcm_pipeline.studies.results.manifest import read_manifest
 
 SYNTHETIC = "SYNTHETIC.txt"
-STAGING = ("_set_aside", "_problem", "_remark", "_currency", "_synthetic", "_content")
-"""A table of offers that is just one file's staged table still has these columns."""
-
-
-def shown(table: Path) -> str:
-    """A query for a stored table as users see it."""
-    return f"SELECT COLUMNS(lambda name: name NOT IN {STAGING}) FROM {parquet(table)}"
 
 
 def earlier_studies(folder: Path, key: str) -> list[Path]:
@@ -73,4 +66,6 @@ def _write_catalog(out: Path) -> None:
                 for name, path in (read_manifest(folder) or {}).get("tables", {}).items():
                     if (folder / path).is_file():
                         view = identifier(f"{folder.name}_{name}")
-                        db.execute(f"CREATE OR REPLACE VIEW {view} AS {shown(folder / path)}")
+                        db.execute(
+                            f"CREATE OR REPLACE VIEW {view} AS FROM {parquet(folder / path)}"
+                        )

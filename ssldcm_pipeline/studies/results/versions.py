@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ssldcm_pipeline import __version__
 
-LIBRARIES = ("duckdb", "formulaic", "numba", "numpy", "pandas", "pyarrow", "scipy")
+LIBRARIES = ("duckdb", "formulaic", "numba", "numpy", "pandas", "pyarrow", "scikit-learn", "scipy")
 INGESTION = ("storage", "reading", "choices", "sql", "studies")
 ESTIMATION = (*INGESTION, "logit", "models", "decisions", "estimators")
 EVERYTHING = (*ESTIMATION, "report")

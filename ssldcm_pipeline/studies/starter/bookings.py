@@ -11,7 +11,7 @@ from ssldcm_pipeline.errors import require
 from ssldcm_pipeline.estimators.bookings.matching import MANY, described, match, shared_columns
 from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.reading.sources import Source, require_files
-from ssldcm_pipeline.storage.memory import Scratch
+from ssldcm_pipeline.storage.scratch import Scratch
 from ssldcm_pipeline.storage.writing import read_table
 from ssldcm_pipeline.studies.domains.fixed import BuiltIn
 from ssldcm_pipeline.studies.ingest import staging

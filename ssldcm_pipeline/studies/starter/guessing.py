@@ -118,10 +118,8 @@ def _as_long(table: pd.DataFrame) -> Iterator[tuple[tuple[Any, ...], Guess]]:
 def _labels(table: pd.DataFrame, group: pd.Series) -> tuple[dict[str, str], list[str]]:
     """The label columns that their names and their values both speak for, and flags that might
     be."""
-    by_request, numeric = (
-        table.groupby(group),
-        [n for n, c in table.items() if c.dtype.kind in "fib"],
-    )
+    by_request = table.groupby(group)
+    numeric = [n for n, c in table.items() if c.dtype.kind in "fib"]
     marked = {
         n: by_request[n].sum() for n in numeric if is_flag(table[n]) and not hinted("candidates", n)
     }

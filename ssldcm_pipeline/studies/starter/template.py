@@ -8,9 +8,8 @@ from typing import Any
 from ssldcm_pipeline.choices.loading import load_rows
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.files import opening
-from ssldcm_pipeline.reading.names import LINE
+from ssldcm_pipeline.reading.names import LINE, is_ours
 from ssldcm_pipeline.reading.options import ReadOptions
-from ssldcm_pipeline.reading.rows import FILE
 from ssldcm_pipeline.reading.sources import require_files
 from ssldcm_pipeline.studies.domains.fixed import BuiltIn
 from ssldcm_pipeline.studies.domains.registry import BUILT_IN
@@ -64,7 +63,7 @@ def starter_text(
     built_in, found, loaded = _built_in(first, reading), Guess(), None
     if built_in is None:
         rows = load_rows(data, **reading)[0]
-        rows.table = rows.table.drop(columns=FILE, errors="ignore")
+        rows.table = rows.table.drop(columns=[c for c in rows.columns if is_ours(c) and c != LINE])
         found = guess_roles(rows)
         add_terms(found, loaded := found.load(rows.table.drop(columns=LINE)), rows.problems)
         if not found.terms:

@@ -10,8 +10,8 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import PURCHASE
 from ssldcm_pipeline.choices.grammar import quoted
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.estimators.fitting.training import Settings, Training
 from ssldcm_pipeline.estimators.logit import Logit
-from ssldcm_pipeline.estimators.training import Settings, Training
 from ssldcm_pipeline.logit.inference import collinear_groups
 from ssldcm_pipeline.reading import spellings
 from ssldcm_pipeline.studies.starter.guessing import ID, MOST_LEVELS, Guess
@@ -146,14 +146,14 @@ def _drop_faulty(found: Guess, data: ChoiceData) -> None:
 def _fault(found: Guess, data: ChoiceData) -> tuple[str, str] | None:
     formula = " + ".join(found.terms)
     training = Training(data, Settings(formula, 0, "newton", None, None, 0), not data.n_labeled)
-    for term in np.flatnonzero(np.diag(training.spread) == 0):
+    for term in np.flatnonzero(np.diag(training.within) == 0):
         return training.names[term], "does not vary within the labeled requests"
-    for group in collinear_groups(training.spread):
+    for group in collinear_groups(training.within):
         return training.names[group[-1]], f"follows from {training.named(group[:-1])}"
     if not data.n_labeled or data.n_labeled < 10 * len(training.names):
         return None
     model = Logit(formula, penalty=1e-3).estimate(data)
     if (model.log_likelihood or 0) > 0.02 * model.null_log_likelihood:
-        effects = (model.coef.abs() * training.scale).drop(PURCHASE, errors="ignore")
+        effects = (model.coef.abs() * training.scaling.scale).drop(PURCHASE, errors="ignore")
         return effects.idxmax(), "gives the choice away, so it is probably an outcome"
     return None

@@ -11,6 +11,8 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any, Protocol, TypeVar
 
+from ssldcm_pipeline.storage.machine import thread_count
+
 Result = TypeVar("Result")
 Tasks = Sequence[tuple[Any, ...]]
 
@@ -26,14 +28,6 @@ remote: ContextVar[Workers | None] = ContextVar("remote", default=None)
 _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
 
 
-def thread_count() -> int:
-    """$SSLDCM_THREADS, else $OMP_NUM_THREADS, else the cores that this process may use."""
-    for name in ("SSLDCM_THREADS", "OMP_NUM_THREADS"):
-        if os.environ.get(name, "").isdigit():
-            return max(1, int(os.environ[name]))
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def run(function: Callable[..., Result], tasks: Tasks, rows: int = WORTH_SPREADING) -> list[Result]:
     """`function(*task)` for each task, in order. A task's first item is its large, lasting data."""
     workers = remote.get()
@@ -42,9 +36,11 @@ def run(function: Callable[..., Result], tasks: Tasks, rows: int = WORTH_SPREADI
     return workers.run(function, tasks) if workers else run_here(function, tasks)
 
 
-def run_here(function: Callable[..., Result], tasks: Tasks) -> list[Result]:
+def run_here(
+    function: Callable[..., Result], tasks: Tasks, rows: int = WORTH_SPREADING
+) -> list[Result]:
     """As `run`, for tasks that cannot leave this machine."""
-    if len(tasks) < 2 or _in_task.get() or thread_count() == 1:
+    if len(tasks) < 2 or rows < WORTH_SPREADING or _in_task.get() or thread_count() == 1:
         return [function(*task) for task in tasks]
     pool = _pool(os.getpid(), thread_count())
     return list(pool.map(lambda task: in_line(function, *task), tasks))

@@ -60,6 +60,15 @@ class Shared:
             self.known[key] = find(), clock.seconds() - before
         return self.known[key][0]
 
+    def noting(self, notes: list[str], find: Callable[[], Found], *given: Any) -> Found:
+        """As `once`, and whatever `find` adds to `notes` is added for each who asks."""
+        earlier, notes[:] = notes[:], []
+        try:
+            found, notes[:] = self.once(lambda: (find(), notes[:]), *given)
+        finally:
+            notes[:] = dict.fromkeys([*earlier, *notes])
+        return found
+
 
 def _key(*given: Any) -> Hashable:
     return tuple(

@@ -8,7 +8,8 @@ from ssldcm_pipeline.choices.data import whole
 from ssldcm_pipeline.choices.table import Table
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError, Unidentified
-from ssldcm_pipeline.estimators.training import Training
+from ssldcm_pipeline.estimators.fitting.describing import ranges
+from ssldcm_pipeline.estimators.fitting.training import Training
 from ssldcm_pipeline.logit.inference import collinear_groups
 from ssldcm_pipeline.reading import spellings
 
@@ -20,16 +21,16 @@ def diagnose(training: Training) -> None:
     """Name the terms that the data cannot identify: an error, unless a penalty holds them."""
     if training.data.outside:
         _diagnose_demand(training)
-    if training.nests and training.data.depth.max(initial=0) > 1:
+    if training.structure and training.data.depth.max(initial=0) > 1:
         training.note(
             "A nested logit has no likelihood for a ranking, so only first choices were used."
         )
     _diagnose_inputs(training)
     problems = [
         f"The terms {training.named(group)} are collinear within requests. Drop one of them."
-        for group in collinear_groups(training.spread)
+        for group in collinear_groups(training.within)
     ]
-    if (constant := np.diag(training.spread) == 0).any():
+    if (constant := np.diag(training.within) == 0).any():
         problems.append(
             f"{training.named(constant)}: constant within every labeled request, so the labels say "
             "nothing about it. Drop it, or interact it with something that differs between "
@@ -72,14 +73,14 @@ def _diagnose_demand(training: Training) -> None:
             "The counts include nobody who left a request that others bought from, so the share "
             "who buy may be too high. Count them on a row that outside_option names."
         )
-    if training.origins is not None:
-        means = training.origins[0]
-        for term in np.flatnonzero(np.abs(means) > FAR * training.scale):
+    if training.scaling.origins is not None:
+        means = training.scaling.origins[0]
+        for term in np.flatnonzero(np.abs(means) > FAR * training.scaling.scale):
             name = training.names[term]
             raise InputError(
                 f"{data.table.rows.source}: {name} is about {means[term]:,.0f} and varies by only "
-                f"{training.scale[term]:.3g}, too little to tell from the constant. Subtract its "
-                f"level, as in I({name} - {means[term]:.0f})."
+                f"{training.scaling.scale[term]:.3g}, too little to tell from the constant. "
+                f"Subtract its level, as in I({name} - {means[term]:.0f})."
             )
     used = [factor(f) for parts in encoder.products for f, _ in parts]
     levels = set().union(*(f.columns for f in used if not f.has_gap))
@@ -98,7 +99,7 @@ def _diagnose_inputs(training: Training) -> None:
             f"requests as {len(table.ids) * table.repeats:,.0f}, with errors as small as that "
             "many would give. If they are survey weights, divide them by their mean."
         )
-    for column, ends in training.ranges.items():
+    for column, ends in ranges(training).items():
         if (
             any(map(spellings.is_code, ends))
             and (code := table.keep("code", column, partial(_code, table, column), 99)[0])

@@ -1,0 +1,1 @@
+"""What every estimator's fit is made of."""

@@ -1,0 +1,117 @@
+"""One training set, as the solver needs it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Literal
+
+import numpy as np
+
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.encoder import Control
+from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.estimators.fitting.nesting import identified_nests
+from ssldcm_pipeline.estimators.fitting.scaling import standardising, with_shape
+from ssldcm_pipeline.estimators.fitting.sharing import Shared
+from ssldcm_pipeline.logit.design import Likelihood, Sample
+from ssldcm_pipeline.logit.newton import Ridge, Solution
+from ssldcm_pipeline.models.designs import design_for, encoder_for, sample_of
+from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.models.nests import NestsGiven
+from ssldcm_pipeline.models.structure import Structure
+
+Penalty = float | Literal["auto"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    formula: str
+    penalty: Penalty
+    solver: str
+    step_size: float | None
+    sampling_rate: float | None
+    seed: int
+    nests: NestsGiven | None = None
+    controls: Sequence[Control] = ()
+
+
+class Training:
+    """Requests are addressed by their indices in `data`. Only `notes`, the reservations, change."""
+
+    def __init__(self, data: ChoiceData, settings: Settings, all_informative: bool = False) -> None:
+        """`all_informative` says that the unlabeled requests inform the fit too."""
+        self.data, self.settings, self.all_informative = data, settings, all_informative
+        self.notes: list[str] = []
+        self.encoder = encoder_for(data, settings.formula).with_controls(settings.controls)
+        self.sample, self.names = sample_of(data), list(self.encoder.names)
+        self._counts = data.labeled & (self.sample.weight > 0)
+        self.labeled = np.flatnonzero(self._counts)
+        self.unlabeled = np.flatnonzero(~data.labeled)
+        if not (len(self.labeled) or (all_informative and len(data))):
+            raise InputError(
+                f"{data.table.rows.source}: none of the {len(data):,} requests has a label. Name a "
+                "choice, rank or candidates column that marks some, or give BookingsLogit a table "
+                "of bookings."
+            )
+        self.within = self.within_of(self.sample if all_informative else self.labels)
+        constant = np.array([not parts for parts in self.encoder.products])
+        self.scaling = standardising(self.within, constant, partial(self.within_of, self.sample))
+        self.structure = Structure()
+        if settings.nests is not None:
+            self.structure = identified_nests(data, self.encoder, settings.nests, self.scaling)
+            self.scaling = with_shape(self.scaling, len(self.structure.names))
+        self.design = self.structure.design(data, self.encoder)
+        self.names += self.structure.names
+
+    @cached_property
+    def labels(self) -> Sample:
+        return self.sample.take(self.labeled)
+
+    def ridge(self, weight: float) -> Ridge:
+        return replace(self.scaling, weight=weight)
+
+    def within_of(self, sample: Sample) -> np.ndarray:
+        """The terms' covariance within requests, which is what identifies them."""
+        formula = None if self.settings.controls else self.settings.formula
+        return Shared(self.data, formula).once(partial(self._within, sample), sample.requests)
+
+    def _within(self, sample: Sample) -> np.ndarray:
+        design = design_for(self.data, self.encoder)
+        design = replace(design, offset=0.0) if design.offset else design
+        at_zero = Likelihood(design, sample.without_labels())(np.zeros(design.n_terms))
+        if not np.isfinite(at_zero.information).all():
+            raise InputError(
+                f"{self.named(~np.isfinite(np.diag(at_zero.information)))} has values too large "
+                "to square. Rescale the column, or correct its extreme values."
+            )
+        return at_zero.information / sample.weight.sum()
+
+    def labeled_among(self, indices: np.ndarray) -> np.ndarray:
+        return indices[self._counts[indices]]
+
+    def named(self, terms: np.ndarray | list[int]) -> str:
+        names = [
+            self.names[t] for t in (terms if isinstance(terms, list) else np.flatnonzero(terms))
+        ]
+        return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def model(self, solution: Solution, **more: Any) -> Model:
+        progress = {"converged": solution.converged, "n_iter": solution.iterations}
+        known = {"penalty": solution.ridge.weight, "structure": self.structure} | progress | more
+        return Model.of(self.encoder, solution.coef, **known)
+
+
+def validation_folds(data: ChoiceData, folds: int, seed: int) -> np.ndarray:
+    """A fold for each request with an exact label, and -1 for the rest.
+
+    A customer's requests stay together, as do the copies of one that a bootstrap makes.
+    """
+    fold, exact = np.full(len(data), -1), (data.depth > 0) & (data.weight > 0)
+    unit = data.groups(customer) if (customer := data.table.roles.customer) else data.requests
+    distinct, copy_of = np.unique(unit[exact], return_inverse=True)
+    fold[exact] = (np.random.default_rng(seed).permutation(len(distinct)) % folds)[copy_of]
+    return fold
