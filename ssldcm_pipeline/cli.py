@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that `--help` answers at once."""
 
+import atexit
+import gc
 import os
 import re
 import sys
@@ -363,6 +365,9 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
 
 def script() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # ours do the spreading, and idle ones spin
+    # The libraries' objects last to the end, so looking through them is a waste.
+    gc.set_threshold(50_000, 20, 50)
+    atexit.register(gc.freeze)
     main()
 
 

@@ -16,7 +16,7 @@ def worker_context() -> BaseContext:
         return multiprocessing.get_context("spawn")
     from multiprocessing import forkserver
 
-    forkserver.set_forkserver_preload(["ssldcm_pipeline.studies.worker_pool", "sklearn.mixture"])
+    forkserver.set_forkserver_preload(["ssldcm_pipeline.studies.preloading"])
     # The server inherits these. It must import what we would, not files of the working folder,
     # and leave Ctrl-C to us.
     path = {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join(sys.path)}

@@ -67,8 +67,8 @@ class Categories:
         return self.positions([label(value)]) == 0
 
     def positions(self, levels: Sequence[str]) -> np.ndarray:
-        """Per row: its place in `levels`, or -1."""
-        places = {level_key(level): place for place, level in enumerate(levels)}
-        return np.array([*(places.get(level_key(text), -1) for text in self.labels), -1])[
+        """Per row: its index in `levels`, or -1."""
+        indices = {level_key(level): index for index, level in enumerate(levels)}
+        return np.array([*(indices.get(level_key(text), -1) for text in self.labels), -1])[
             self.codes
         ]

@@ -38,7 +38,7 @@ class ChoiceData:
 
     table: Table
     requests: np.ndarray
-    """This view's requests, as ascending places in the table. A bootstrap repeats some."""
+    """This view's requests, as ascending indices in the table. A bootstrap repeats some."""
     depth: np.ndarray
     notes: tuple[str, ...] = ()
     """How the reader understood a file that was not plain."""
@@ -223,7 +223,7 @@ class ChoiceData:
 
     def in_memory(self, columns: Sequence[str] = ()) -> "ChoiceData":
         """A table in memory of just this view's requests and labels, with all columns or some."""
-        source, places = self.table, self.table_rows()
+        source, indices = self.table, self.table_rows()
         kept = [source.rows.find(name, as_text=True) for name in columns] or source.rows.columns
         kept = list(dict.fromkeys([*kept, *filter(None, vars(source.roles).values())]))
         kept += sorted(set(map(number_column, kept)) & set(source.rows.columns) - set(kept))
@@ -234,8 +234,8 @@ class ChoiceData:
             rows=FrameRows(source.rows.source, source.rows.problems, frame, coded=coded),
             ids=self.request_ids,
             offsets=self.offsets,
-            rank=source.rank[places],
-            share=None if source.share is None else source.share[places],
+            rank=source.rank[indices],
+            share=None if source.share is None else source.share[indices],
             none_rank=source.none_rank[self.requests],
             depth=self.depth,
             weight=self.weight,
@@ -253,15 +253,15 @@ class ChoiceData:
             )
         )
 
-    def take(self, places: np.ndarray) -> "ChoiceData":
-        copy = None if self.copy is None else self.copy[places]
-        return replace(self, requests=self.requests[places], depth=self.depth[places], copy=copy)
+    def take(self, indices: np.ndarray) -> "ChoiceData":
+        copy = None if self.copy is None else self.copy[indices]
+        return replace(self, requests=self.requests[indices], depth=self.depth[indices], copy=copy)
 
     def without_partial_labels(self) -> "ChoiceData":
         return self.hide_labels(self.depth == PARTIAL)
 
     def table_rows(self) -> np.ndarray:
-        """For each of this view's rows, its place in the table."""
+        """For each of this view's rows, its index in the table."""
         if not (shift := self.table.offsets[self.requests] - self.offsets[:-1]).any():
             return np.arange(self.n_rows)
         return np.repeat(shift, self.sizes) + np.arange(self.n_rows)

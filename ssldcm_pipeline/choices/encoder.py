@@ -125,7 +125,7 @@ class Encoder:
         for row, name, parts in zip(matrix, self.names, self.products, strict=True):
             if not parts:
                 row[:] = 1
-            for place, (expression, level) in enumerate(parts):
+            for index, (expression, level) in enumerate(parts):
                 if expression not in values:  # not before, so that it is still in the cache
                     values[expression] = self.encode(chunk, expression)
                 value = values[expression]
@@ -135,7 +135,7 @@ class Encoder:
                     )
                     value = value == levels[expression].index(level)
                     value = value if reference is None else value - reference
-                if place:
+                if index:
                     row *= value
                 else:
                     row[:] = value
@@ -261,7 +261,7 @@ def _ordered(expression: str, spellings: Counter[str]) -> tuple[str, ...]:
 def _encode(
     chunk: Chunk, expression: str, levels: Sequence[str] | None, lenient: bool
 ) -> np.ndarray:
-    """A factor's numbers, or each row's place among its levels."""
+    """A factor's numbers, or each row's index among its levels."""
     name, source = factor(expression).name, chunk.rows.source
     if levels is None:
         return chunk.numbers(expression)

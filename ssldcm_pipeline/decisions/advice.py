@@ -49,11 +49,11 @@ def advice(
     is_global: bool,
     notes: list[str],
 ) -> Advice:
-    """`profit` is that under the advice, by request, for a market and its offers' places."""
+    """`profit` is that under the advice, by request, for a market and its offers' indices."""
 
-    def gain(own: Market, rows: np.ndarray) -> np.ndarray:
+    def gain(part: Market, rows: np.ndarray) -> np.ndarray:
         return np.atleast_1d(
-            np.average(profit(own, rows) - own.profit(own.today), weights=own.weight)
+            np.average(profit(part, rows) - part.profit(part.today), weights=part.weight)
         )
 
     [value], [error] = market.weight.sum() * np.array(market.estimate(gain))

@@ -135,18 +135,18 @@ def _searched(
     most: int,
 ) -> tuple[np.ndarray, bool]:
     """Every subset if there are few, and otherwise drops, additions and swaps until none helps."""
-    place = np.where(
+    index = np.where(
         free,
         np.cumsum(free) - 1 - market.repeat((np.cumsum(free) - free)[market.data.offsets[:-1]]),
         -1,
     )
-    count = int(place.max()) + 1
+    count = int(index.max()) + 1
     everything = 2**count * len(market.classes) * (len(free) + 500) <= ENUMERATED
 
     def trials() -> Iterator[np.ndarray]:
         for size in range(min(most, count) + 1) if everything else (1, 2)[: 1 + (most < count)]:
             for chosen in combinations(range(count), size):
-                yield np.isin(place, chosen) ^ (~free if everything else offered)
+                yield np.isin(index, chosen) ^ (~free if everything else offered)
 
     while True:
         before = earned

@@ -125,28 +125,28 @@ class Market:
         step = 1e-5 * np.where(prices != 0, np.abs(prices), 1e-3)
         return (self.priced_terms(prices + step) - self.priced_terms(prices - step)) / (2 * step)
 
-    def slope(self, own: Class, term_slopes: np.ndarray) -> np.ndarray:
-        return own.coef[self._priced] @ term_slopes
+    def slope(self, segment: Class, term_slopes: np.ndarray) -> np.ndarray:
+        return segment.coef[self._priced] @ term_slopes
 
     def utilities(self, prices: np.ndarray) -> Iterator[tuple[Class, np.ndarray]]:
         self._terms[self._priced] = self.priced_terms(prices)
         fixed = self.model.encoder.offset(
             self.data.table.chunk(0, len(self.data), shift={self.column: prices - self.today})
         )
-        return ((own, own.coef @ self._terms + fixed) for own in self.classes)
+        return ((segment, segment.coef @ self._terms + fixed) for segment in self.classes)
 
-    def choose(self, own: Class, utility: np.ndarray) -> np.ndarray:
-        own.block.matrix[0, self._offers] = utility
-        return own.family.predict(own.block, np.arange(len(self.data)), np.r_[1.0, 0, own.shape])[
-            1
-        ][self._offers]
+    def choose(self, segment: Class, utility: np.ndarray) -> np.ndarray:
+        segment.block.matrix[0, self._offers] = utility
+        return segment.family.predict(
+            segment.block, np.arange(len(self.data)), np.r_[1.0, 0, segment.shape]
+        )[1][self._offers]
 
     def demand(self, prices: np.ndarray, offered: np.ndarray | None = None) -> np.ndarray:
         """Each offer's probability."""
         absent = 0 if offered is None else ABSENT * ~offered
         return sum(
-            self.repeat(own.share) * self.choose(own, v + absent)
-            for own, v in self.utilities(prices)
+            self.repeat(segment.share) * self.choose(segment, v + absent)
+            for segment, v in self.utilities(prices)
         )  # type: ignore[return-value]
 
     def margins(self, prices: np.ndarray) -> np.ndarray:
@@ -160,21 +160,20 @@ class Market:
         """Profit by request, its slope in each price, and roughly minus its curvature there."""
         margins, slopes = self.margins(prices), self.term_slopes(prices)
         demand, indirect, curvature = np.zeros((3, len(prices)))
-        for own, utility in self.utilities(prices):
-            own.block.matrix[:, self._offers] = utility, margins
+        for segment, utility in self.utilities(prices):
+            segment.block.matrix[:, self._offers] = utility, margins
             # Substitution is symmetric, so a nudge of utilities along the margins gives each
-            # offer's
-            # effect on the whole profit.
-            p, logs = own.family.slopes(
-                own.block, np.arange(len(self.data)), np.r_[1.0, 0, own.shape]
+            # offer's effect on the whole profit.
+            p, logs = segment.family.slopes(
+                segment.block, np.arange(len(self.data)), np.r_[1.0, 0, segment.shape]
             )
-            p, slope = self.repeat(own.share) * p[self._offers], self.slope(own, slopes)
+            p, slope = self.repeat(segment.share) * p[self._offers], self.slope(segment, slopes)
             demand, indirect = demand + p, indirect + p * logs[self._offers, 1] * slope
             curvature += p * np.abs(slope)
         if self.has_gaps:  # one price moves its neighbours' terms, so take each place in turn
-            place = np.arange(len(prices)) - self.repeat(self.data.offsets[:-1])
+            index = np.arange(len(prices)) - self.repeat(self.data.offsets[:-1])
             step = 1e-5 * np.abs(prices).mean()
-            for here in (place == k for k in range(place.max() + 1)):
+            for here in (index == k for k in range(index.max() + 1)):
                 rise = self.profit(prices + step * here) - self.profit(prices - step * here)
                 indirect[here] = self.repeat(rise)[here] / (2 * step) - demand[here]
             curvature = demand / np.abs(prices).mean()
@@ -219,7 +218,7 @@ class Market:
         self, measure: Callable[["Market", np.ndarray], np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         """A measure and its standard error, by the delta method. It is given a market and the
-        places of that market's offers here, and must be a mean or a ratio."""
+        indices of that market's offers here, and must be a mean or a ratio."""
         everything = np.arange(self.data.n_rows)
         covariance = self.model.with_rough_errors().parameter_covariance
         value = measure(self, everything)

@@ -29,19 +29,19 @@ def price_curve(market: Market, changes: Sequence[float], relative: bool = False
         "Give changes as shares of today's price, such as [-0.1, 0, 0.1].",
     )
 
-    def sales(own: Market, change: float) -> np.ndarray:
-        prices = own.today * (1 + change * own.own)
-        sold = own.demand(prices) * own.own * own.repeat(own.weight) / own.weight.sum()
-        return np.array([sold.sum(), sold @ own.margins(prices)])
+    def sales(part: Market, change: float) -> np.ndarray:
+        prices = part.today * (1 + change * part.own)
+        sold = part.demand(prices) * part.own * part.repeat(part.weight) / part.weight.sum()
+        return np.array([sold.sum(), sold @ part.margins(prices)])
 
-    def measure(own: Market, rows: np.ndarray) -> np.ndarray:
-        found = np.array([sales(own, change) for change in changes])
-        return found / sales(own, 0) - 1 if relative else found * market.weight.sum()
+    def measure(part: Market, rows: np.ndarray) -> np.ndarray:
+        found = np.array([sales(part, change) for change in changes])
+        return found / sales(part, 0) - 1 if relative else found * market.weight.sum()
 
     value, error = market.estimate(measure)
     columns = {
-        name + suffix: value[:, place] + sign * 1.96 * error[:, place] if sign else value[:, place]
-        for place, name in enumerate(("bookings", "revenue"))
+        name + suffix: value[:, index] + sign * 1.96 * error[:, index] if sign else value[:, index]
+        for index, name in enumerate(("bookings", "revenue"))
         for suffix, sign in (("", 0), ("_low", -1), ("_high", 1))
     }
     return pd.DataFrame(columns, pd.Index(changes, name="change", dtype=float))
@@ -64,7 +64,9 @@ def best_prices(market: Market, by: str | None, max_change: float | None) -> Adv
     market.require_a_price_effect()
     today, notes = market.today, list[str]()
     slopes = market.term_slopes(today)
-    slope = sum(market.repeat(own.share) * market.slope(own, slopes) for own in market.classes)
+    slope = sum(
+        market.repeat(segment.share) * market.slope(segment, slopes) for segment in market.classes
+    )
     movable = market.own & ~market.repeat(market.captive)
     if (stuck := movable & ((today <= 0) | ((slope >= 0) & (not market.has_gaps)))).any():
         notes.append(
@@ -102,7 +104,7 @@ def best_prices(market: Market, by: str | None, max_change: float | None) -> Adv
     ):
         notes += [f"{flagged.sum():,} of {free.sum():,} prices {what}."] * bool(flagged.any())
     columns = {"price": today, "best_price": prices, "at_bound": at_bound, "outside_seen": unseen}
-    return advice(market, columns, lambda own, rows: own.profit(prices[rows]), is_global, notes)
+    return advice(market, columns, lambda part, rows: part.profit(prices[rows]), is_global, notes)
 
 
 def _by_markup(market: Market, limits: _Limits) -> tuple[np.ndarray, bool]:
@@ -112,9 +114,9 @@ def _by_markup(market: Market, limits: _Limits) -> tuple[np.ndarray, bool]:
     its bounds. Repeating that is Dinkelbach's method; with one slope it reaches Lambert's W. It
     holds under nests too, if all offers are the seller's and share a slope, and no bound binds.
     """
-    [own], prices = market.classes, market.today
-    first = slope = market.slope(own, market.term_slopes(prices))
-    ends = [market.slope(own, market.term_slopes(end)) for end in (limits.low, limits.high)]
+    [segment], prices = market.classes, market.today
+    first = slope = market.slope(segment, market.term_slopes(prices))
+    ends = [market.slope(segment, market.term_slopes(end)) for end in (limits.low, limits.high)]
     linear = all(np.allclose(end, first, rtol=1e-3) for end in ends)
     logged = all(
         np.allclose(end * at, first * prices, rtol=1e-3)
@@ -135,8 +137,8 @@ def _by_markup(market: Market, limits: _Limits) -> tuple[np.ndarray, bool]:
         )
         if settled := np.allclose(prices, before, rtol=1e-10, atol=0):
             break
-        slope = first if linear else market.slope(own, market.term_slopes(prices))
-    if isinstance(own.family, Multinomial):
+        slope = first if linear else market.slope(segment, market.term_slopes(prices))
+    if isinstance(segment.family, Multinomial):
         return prices, settled and (linear or logged)
     unbound = ((limits.low < prices) & (prices < limits.high)).all()
     alike = np.allclose(first, market.repeat(first[market.data.offsets[:-1]]), rtol=1e-6)

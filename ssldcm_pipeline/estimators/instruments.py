@@ -33,7 +33,7 @@ def two_stages(estimator: Any, data: ChoiceData, bookings: Any) -> Model:
     controls = [control for control, *_ in stages]
     model = estimator.estimate(data, bookings, controls=controls)
     again, covariance = replace(estimator, penalty=model.penalty), model.parameter_covariance
-    for place, (control, uncertainty, _) in enumerate(stages):
+    for index, (control, uncertainty, _) in enumerate(stages):
         # A term that is in both stages is simply traded against the residual.
         names, slope = control.first_stage.names, np.zeros((len(covariance), len(control.coef)))
         for term, name in enumerate(names):
@@ -45,7 +45,7 @@ def two_stages(estimator: Any, data: ChoiceData, bookings: Any) -> Model:
                     control, coef=tuple(control.coef + step * (np.array(names) == name))
                 )
                 refit = again.estimate(
-                    data, bookings, controls=[*controls[:place], moved, *controls[place + 1 :]]
+                    data, bookings, controls=[*controls[:index], moved, *controls[index + 1 :]]
                 )
                 slope[:, term] = (refit.parameters - model.parameters) / step
         covariance = covariance + slope @ uncertainty @ slope.T

@@ -1,6 +1,11 @@
 """k-means and mixtures of normals, by scikit-learn. It is imported only when it is needed."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from ssldcm_pipeline.logit.kernels import Floats
 
@@ -18,7 +23,8 @@ def k_means(points: Floats, start: int | Floats, seed: int = 0) -> np.ndarray | 
     count, init = (start, "k-means++") if isinstance(start, int) else (len(start), start)
     if not can_split(points, count):
         return None
-    return KMeans(count, init=init, n_init=1, random_state=seed).fit(points).labels_
+    with _one_thread():
+        return KMeans(count, init=init, n_init=1, random_state=seed).fit(points).labels_
 
 
 def normal_mixture(
@@ -29,5 +35,21 @@ def normal_mixture(
 
     fit = GaussianMixture(
         count, covariance_type="diag", reg_covar=floor, max_iter=1000, random_state=seed
-    ).fit(points)
+    )
+    with _one_thread():
+        fit.fit(points)
     return fit.weights_, fit.means_, fit.covariances_
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """OpenMP's threads would fight ours, and the order of their sums would move the clusters."""
+    from sklearn import config_context
+
+    with _openmp().limit(limits=1), config_context(assume_finite=True):
+        yield
+
+
+@cache
+def _openmp() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="openmp")

@@ -35,14 +35,14 @@ class Key:
             (kind, ours, theirs, pd.Index(ours).unique())
             for kind, ours, theirs in _readings(offered, pd.Series(values))
         ]
-        places = [levels.get_indexer(theirs) for _, _, theirs, levels in tried]
-        matched = [int(times[place >= 0].sum()) for place in places]
+        indices = [levels.get_indexer(theirs) for _, _, theirs, levels in tried]
+        matched = [int(times[index >= 0].sum()) for index in indices]
         kind, ours, theirs, levels = tried[best := int(np.argmax(matched))]
         codes = levels.get_indexer(ours)
-        for other, count, place in zip(tried, matched, places, strict=True):
+        for other, count, index in zip(tried, matched, indices, strict=True):
             if kind == other[0] == "time" and count == matched[best] > 0:
                 rival = other[3].get_indexer(other[1])
-                if not (np.array_equal(rival, codes) and np.array_equal(place, places[best])):
+                if not (np.array_equal(rival, codes) and np.array_equal(index, indices[best])):
                     raise InputError(
                         f'{source}: the dates in "{name}" match the log as well with the day first '
                         "as with the month first. Write them like 2026-03-04, or set date_order."
@@ -53,11 +53,11 @@ class Key:
                 theirs >= (np.nanmax(ours) // DAY + 1) * DAY
             )
         codes = codes.astype(np.int32)[offer_codes]
-        return cls(name, codes, places[best][booking_codes], untimely[booking_codes])
+        return cls(name, codes, indices[best][booking_codes], untimely[booking_codes])
 
 
 def _coded(table: Table, name: str) -> tuple[np.ndarray, pd.Series]:
-    """Each row's place among the column's different values, a block at a time."""
+    """Each row's index among the column's different values, a block at a time."""
     column, codes, values, seen = table.rows.find(name, as_text=True), [], [], 0
     for chunk in table.chunks():
         cells = table.rows.read(column, int(chunk.offsets[0]), int(chunk.offsets[-1]))
