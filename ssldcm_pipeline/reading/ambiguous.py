@@ -13,9 +13,9 @@ def as_times(values: pd.Series) -> list[np.ndarray]:
         clock = values.dt.tz_localize(None).astype("datetime64[us]")
         return [np.where(clock.isna(), np.nan, clock.to_numpy().astype(np.int64))]
     text = _text(values)
-    return _nearly_whole(spellings.times(text[:50]), text[:50]) and _nearly_whole(
-        spellings.times(text), text
-    )
+    if not _nearly_whole(spellings.times(text[:50]), text[:50]):  # words are slow to try as times
+        return []
+    return _nearly_whole(spellings.times(text), text)
 
 
 def as_numbers(values: pd.Series) -> list[np.ndarray]:

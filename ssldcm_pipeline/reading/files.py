@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ssldcm_pipeline import parallel
-from ssldcm_pipeline.errors import InputError, require
+from ssldcm_pipeline.errors import require
 from ssldcm_pipeline.reading import json_lines, plain_text, raw_rows, typed, unpacking
 from ssldcm_pipeline.reading.names import (
     FILE,
@@ -66,7 +66,7 @@ def opening(
         )
         file.cells = typed.as_parquet(plain, name, head, file.scratch)
         if file.cells:
-            with _whole_parquet(name):
+            with unpacking.as_damage(name, pa.ArrowInvalid, OSError):
                 file.names = pq.read_schema(file.cells).names
         elif head.startswith(b"PK\x03\x04"):
             file.rows = lambda: raw_rows.sheet_rows(plain, name, options.sheet, wanted)
@@ -233,17 +233,9 @@ def _stored(file: Opened, flattened: Path, wanted: list[str]) -> Iterator[pa.Rec
     size, line = max(4 * raw_rows.BATCH_CELLS // max(len(wanted), 16), 1), 1
     # Pre-buffering would keep all of the file in memory.
     with (
-        _whole_parquet(file.name),
+        unpacking.as_damage(file.name, pa.ArrowInvalid, OSError),
         pq.ParquetFile(file.cells or flattened, pre_buffer=False) as source,
     ):
         for batch in source.iter_batches(size, columns=wanted if file.cells else None):
             lines = pa.array(np.arange(line, line := line + len(batch)))
             yield batch.append_column(LINE, lines) if file.cells else batch
-
-
-@contextmanager
-def _whole_parquet(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (pa.ArrowInvalid, OSError) as error:
-        raise InputError(f"{name} is cut short or damaged ({error}). Copy it again.") from None

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.names import number_column
-from ssldcm_pipeline.reading.options import Column, ReadOptions
+from ssldcm_pipeline.reading.options import Column, ReadOptions, as_list
 from ssldcm_pipeline.reading.profile import Profile
 from ssldcm_pipeline.reading.raw_rows import is_footer
 from ssldcm_pipeline.reading.rows import FrameRows, as_arrow
@@ -24,17 +24,13 @@ def as_frame(source: Any) -> pd.DataFrame | None:
         return source
     if isinstance(source, str | PathLike) or hasattr(source, "read"):
         return None
-    source = (
-        source.collect()
-        if hasattr(source, "collect_schema") and hasattr(source, "collect")
-        else source
-    )
+    if hasattr(source, "collect_schema") and hasattr(source, "collect"):
+        source = source.collect()
+    dtype = getattr(source, "dtype", None)
     try:
         if hasattr(source, "__arrow_c_stream__"):
             return pa.table(source).to_pandas()
-        if isinstance(source, Mapping | list) or getattr(
-            getattr(source, "dtype", None), "names", None
-        ):
+        if isinstance(source, Mapping | list) or getattr(dtype, "names", None):
             return pd.DataFrame(source)
     except (ValueError, TypeError) as error:
         raise InputError(f"This {type(source).__name__} is not a table ({error}).") from None
@@ -57,8 +53,7 @@ def frame_rows(
         frame = frame[:-1]
         notes.append(f'{NAME}: its last row, "{first}", was left out as totals.')
     if options.missing is not None:
-        given = np.atleast_1d(np.array(options.missing, object))
-        frame = frame.mask(frame.isin([*options.missing_numbers, *given]))
+        frame = frame.mask(frame.isin([*options.missing_numbers, *as_list(options.missing)]))
     for name, kind in frame.dtypes.items():
         if kind.kind in "OU" and name not in ids and number_column(name) not in frame:
             frame = frame.assign(**_numbers_beside(frame[name], options.decimal))

@@ -42,8 +42,7 @@ def find_column(name: str, columns: Iterable[str]) -> str | None:
     columns = list(columns)
     if name in columns:
         return name
-    matches = [column for column in columns if header_key(str(column)) == header_key(name)]
-    return next(iter(matches), None)
+    return next((column for column in columns if header_key(str(column)) == header_key(name)), None)
 
 
 def require_column(name: str, columns: Iterable[str], source: str) -> str:

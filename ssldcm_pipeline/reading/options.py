@@ -16,6 +16,11 @@ Kind = Literal["auto", "id", "text", "number", "flag", "time", "choice", "clock"
 _OF_THE_DATA = ("weight", "available", "alternative", "candidates", "customer", "outside_option")
 
 
+def as_list(given: object) -> list[Any]:
+    """A setting that may be None, one value or several."""
+    return [] if given is None else np.atleast_1d(np.array(given, object)).tolist()
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     """Settles what a file leaves open. Whatever is None is worked out from the file."""
@@ -41,8 +46,8 @@ class ReadOptions:
     @cached_property
     def missing_cells(self) -> list[str]:
         """In lower case, with each number in its usual spellings."""
-        given = np.atleast_1d(np.array([] if self.missing is None else self.missing, object))
-        cells = [re.sub(r"^(-?\d+)\.0+$", r"\1", str(value).strip().lower()) for value in given]
+        given = (str(value).strip().lower() for value in as_list(self.missing))
+        cells = [re.sub(r"^(-?\d+)\.0+$", r"\1", cell) for cell in given]
         whole = [cell for cell in cells if re.fullmatch(r"-?\d+", cell)]
         return cells + [cell + tail for cell in whole for tail in (".0", ".00", ",0", ",00")]
 

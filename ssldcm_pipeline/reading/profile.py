@@ -111,13 +111,11 @@ class Profile:
         short, long, zeroed = spellings.rounding_signs(text)
         for finding, flagged in (("rounded", short), ("long", long), ("zeroed", zeroed)):
             note(finding, flagged)
-        if zeroed.any():
-            self._add_words(text.filter(zeroed))
+        self._add_words(text.filter(zeroed))
 
     def _add_words(self, text: pa.Array) -> None:
-        for cells in (text[: 8 * FEW_WORDS], text[8 * FEW_WORDS :]):
-            if len(self.words) < FEW_WORDS and len(cells):
-                self.words |= set(pc.utf8_lower(cells).unique()[:FEW_WORDS].to_pylist())
+        if len(self.words) < FEW_WORDS:
+            self.words |= set(pc.utf8_lower(text).unique()[:FEW_WORDS].to_pylist())
 
     def _add_anything(self, text: pa.Array, filled: np.ndarray, note: Note) -> None:
         note("filled", filled)

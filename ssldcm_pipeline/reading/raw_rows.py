@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from datetime import date, time
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 
@@ -79,9 +80,9 @@ def find_delimiter(text: Text, name: str, wanted: Sequence[str]) -> str:
 def sheet_rows(path: Path, name: str, sheet: str | None, wanted: Sequence[str]) -> Iterator[Row]:
     import openpyxl
 
-    def rows(worksheet: object) -> Iterator[Row]:
-        worksheet.reset_dimensions()  # type: ignore[attr-defined]
-        for line, cells in enumerate(worksheet.values, 1):  # type: ignore[attr-defined]
+    def rows(worksheet: Any) -> Iterator[Row]:
+        worksheet.reset_dimensions()
+        for line, cells in enumerate(worksheet.values, 1):
             yield line, [_cell_text(cell) for cell in cells]
 
     try:
@@ -106,9 +107,8 @@ def _check_formulas(path: Path, name: str, title: str, rows: Iterator[Row]) -> N
 
     unsaved = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>')
     with zipfile.ZipFile(path) as archive, path.open("rb") as file:
-        if not any(
-            unsaved.search(archive.read(n)) for n in archive.namelist() if "worksheets/" in n
-        ):
+        sheets = (archive.read(part) for part in archive.namelist() if "worksheets/" in part)
+        if not any(map(unsaved.search, sheets)):
             return
         written = openpyxl.load_workbook(file, read_only=True)[title].values
         for (line, cells), formulas in zip(rows, written, strict=False):
@@ -144,12 +144,8 @@ def _cell_text(cell: object) -> str:
 
 
 def _matches(cells: Iterable[str], wanted: Sequence[str]) -> int:
-    keys = {header_key(name) for name in wanted}
-    return (
-        len(keys & {header_key(cell) for cell in cells if not cell[:1].isdigit() or cell in wanted})
-        if keys
-        else 0
-    )
+    names = (cell for cell in cells if not cell[:1].isdigit() or cell in wanted)
+    return len(set(map(header_key, wanted)) & set(map(header_key, names)))
 
 
 def _likeliest_header(rows: Sequence[Row], wanted: Sequence[str]) -> Header:
@@ -220,9 +216,7 @@ def tail(text: Text) -> list[str]:
 
 def ends_in_footer(text: Text, delimiter: str, header: Header) -> bool:
     last = [line for line in tail(text) if line.strip(f" {delimiter}")][-1:]
-    return any(
-        is_footer(cells, len(header.cells)) for cells in csv.reader(last, delimiter=delimiter)
-    )
+    return is_footer(next(csv.reader(last, delimiter=delimiter), []), len(header.cells))
 
 
 def check_names(name: str, names: Sequence[str]) -> None:

@@ -198,9 +198,8 @@ class SomeRows(Rows):
 
     def read(self, column: str, start: int, stop: int) -> pd.Series:
         indices = self.indices[start:stop]
-        return self.whole.read(column, int(indices[0]), int(indices[-1]) + 1).take(
-            indices - indices[0]
-        )
+        covering = self.whole.read(column, int(indices[0]), int(indices[-1]) + 1)
+        return covering.take(indices - indices[0])
 
     def is_categorical(self, column: str) -> bool:
         return self.whole.is_categorical(column)

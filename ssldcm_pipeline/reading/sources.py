@@ -66,15 +66,13 @@ def find_files(
     A folder is searched throughout, except for hidden files, folders such as Spark's `_temporary`,
     and whatever is under `leaving`. What else is left out is said in `notes`.
     """
-    found: set[Path] = set()
+    found, barred = set[Path](), set(map(str, leaving))
     for entry in entries:
         exact = [entry] if os.path.exists(entry) else []
         for match in map(Path, exact or glob.glob(entry, recursive=True)):
             match = Path(os.path.abspath(match))
             if match.is_dir():
-                found.update(
-                    _inside(match, {str(path) for path in leaving}, [] if notes is None else notes)
-                )
+                found.update(_inside(match, barred, [] if notes is None else notes))
             elif exact or match not in leaving:
                 found.add(match)
     if len({path.name for path in found}) == len(found):
@@ -106,11 +104,9 @@ def _inside(root: Path, barred: set[str], notes: list[str]) -> Iterator[Path]:
         folders[:] = sorted(
             n for n in folders if n[0] not in "._" and os.path.join(folder, n) not in barred
         )
-        for name in sorted(
-            n
-            for n in names
-            if not n.startswith((".", "~$")) and os.path.join(folder, n) not in barred
-        ):
+        for name in sorted(names):
+            if name.startswith((".", "~$")) or os.path.join(folder, name) in barred:
+                continue
             if name.lower().endswith(SUFFIXES):
                 yield Path(folder, name)
             elif not name.startswith("_"):

@@ -75,7 +75,7 @@ def as_text(values: pa.Array) -> pa.Array:
 
 
 def without_point_zero(cells: pa.Array) -> pa.Array:
-    if not pc.ends_with(cells, "0").true_count or not pc.match_substring(cells, ".").true_count:
+    if not pc.match_substring(cells, ".").true_count:
         return cells
     return pc.replace_substring_regex(cells, r"^([0-9]+)\.0+$", r"\1")
 
@@ -107,20 +107,16 @@ def missing_code(values: np.ndarray) -> float | None:
     for code in (values.min(), values.max()):
         if is_code(code) and len(rest := values[values != code]):
             low, high = rest.min(), rest.max()
-            signed = code < 0 <= low and (
-                code < -1 or (high >= 10 and (values == code).mean() > 0.01)
-            )
-            if signed or (
-                abs(code) > 9 and min(abs(code - low), abs(code - high)) > 1.5 * (high - low) > 0
-            ):
+            likely = code < -1 or (high >= 10 and (values == code).mean() > 0.01)
+            gap = min(abs(code - low), abs(code - high))
+            if (code < 0 <= low and likely) or (abs(code) > 9 and gap > 1.5 * (high - low) > 0):
                 return float(code)
     return None
 
 
 def is_code(value: float) -> bool:
-    return bool(re.fullmatch(r"-1|-9|-?(9+[789]|77+|88+)", f"{value:.0f}")) and value == round(
-        value
-    )
+    digits = re.fullmatch(r"-1|-9|-?(9+[789]|77+|88+)", f"{value:.0f}")
+    return bool(digits) and value == round(value)
 
 
 class Numbers(NamedTuple):
@@ -243,6 +239,5 @@ def _midnight(year: str, month: str, day: str) -> float:
         moment = datetime(full_year, named[0] if named else int(month), int(day))
     except (ValueError, OverflowError):
         return np.nan
-    return (
-        (moment - datetime(1970, 1, 1)) / timedelta(microseconds=1) if full_year > 999 else np.nan
-    )
+    since = (moment - datetime(1970, 1, 1)) / timedelta(microseconds=1)
+    return since if full_year > 999 else np.nan

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.options import Kind
+from ssldcm_pipeline.reading.unpacking import as_damage
 
 _SECONDS = {"second": 1, "minute": 60, "min": 60, "hour": 3600, "day": 86400, "night": 86400}
 
@@ -32,13 +33,11 @@ def plain_array(array: pa.Array, name: str, is_id: bool) -> tuple[pa.Array, str 
     if isinstance(kind, pa.BaseExtensionType):
         return plain_array(array.storage, name, is_id)
     if types.is_duration(kind):
-        unit = next(
-            (unit for unit in _SECONDS if re.search(rf"{unit}s?(\b|_|$)", name.lower())), None
-        )
+        units = [unit for unit in _SECONDS if re.search(rf"{unit}s?(\b|_|$)", name.lower())]
         seconds = pc.divide(array.cast(pa.duration("us"), safe=False).cast(pa.int64()), 1e6)
-        return pc.divide(
-            seconds, _SECONDS[unit or "minute"]
-        ), None if unit else "holds durations, read in minutes."
+        if units:
+            return pc.divide(seconds, _SECONDS[units[0]]), None
+        return pc.divide(seconds, 60), "holds durations, read in minutes."
     if types.is_decimal(kind):
         return array.cast(pa.string()) if is_id else array.cast(pa.float64(), safe=False), None
     if types.is_float16(kind):
@@ -73,17 +72,13 @@ def as_parquet(path: Path, name: str, head: bytes, scratch: Path) -> Path | None
         raise InputError(
             f"{name} is an old Excel workbook, or has a password. Save it as xlsx or CSV."
         )
-    try:
+    with as_damage(name, Exception):  # each library has errors of its own
         if head.startswith(b"ARROW1"):
             table = pa.ipc.open_file(path).read_all()
         elif (frame := _other_programs(path, name, head)) is not None:
             table = pa.Table.from_pandas(frame, preserve_index=False)
         else:
             return None
-    except InputError:
-        raise
-    except Exception as error:  # each library has errors of its own
-        raise InputError(f"{name} is cut short or damaged ({error}). Copy it again.") from None
     pq.write_table(table, target := scratch / "typed-cells.parquet")
     return target
 

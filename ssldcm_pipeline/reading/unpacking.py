@@ -8,8 +8,8 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -40,10 +40,10 @@ class Text:
     ends_whole: bool
 
 
-def first_bytes(path: Path, count: int = 4096) -> bytes:
+def first_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            return file.read(count)
+            return file.read(4096)
     except OSError as error:
         raise InputError(f"{path} cannot be opened ({error.strerror}). Check the path.") from None
 
@@ -64,7 +64,7 @@ def decompressed(path: Path, name: str, scratch: Path) -> Path:
         if opener is None or (opened := opener(path, name)) is None:
             return path
         with opened as source, target.open("wb") as sink:
-            while chunk := _unpacking(name, partial(source.read, CHUNK)):
+            for chunk in _unpacked(source, name):
                 check_expansion(name, packed, sink.tell() + len(chunk))
                 sink.write(chunk)
     except zipfile.BadZipFile:
@@ -72,10 +72,19 @@ def decompressed(path: Path, name: str, scratch: Path) -> Path:
     return target
 
 
-def _unpacking(name: str, read: Callable[[], bytes]) -> bytes:
+def _unpacked(source: IO[bytes], name: str) -> Iterator[bytes]:
+    with as_damage(name, EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
+        yield from iter(lambda: source.read(CHUNK), b"")
+
+
+@contextmanager
+def as_damage(name: str, *errors: type[Exception]) -> Iterator[None]:
+    """Report these errors of a library as a broken file."""
     try:
-        return read()
-    except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        yield
+    except InputError:
+        raise
+    except errors as error:
         raise InputError(f"{name} is cut short or damaged ({error}). Copy it again.") from None
 
 
@@ -175,10 +184,8 @@ def _code_page(path: Path, name: str) -> str:
             words.update(w for w in re.split(rb'[,;\t"\r\n]', chunk) if not w.isascii())
     stray = [word for word in words if "\ufffd" in word.decode(errors="replace")]
     if 2 * len(stray) <= len(words):
-        with path.open("rb") as file:
-            line = next(
-                n for n, text in enumerate(file, 1) if "\ufffd" in text.decode(errors="replace")
-            )
+        with path.open(encoding="utf-8", errors="replace", newline="\n") as file:
+            line = next(n for n, text in enumerate(file, 1) if "\ufffd" in text)
         raise InputError(
             f"{name}, line {line}: the file is UTF-8, but this line is not. Retype its special "
             "characters, or set encoding."

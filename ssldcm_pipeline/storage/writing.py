@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -66,9 +65,6 @@ def write_csv(path: Path, table: pd.DataFrame, float_format: str | None = "%.10g
     for column in table.select_dtypes(exclude=["number", "bool", "datetime"]):
         if any(inert(cell) != cell for cell in table[column].dropna().unique()):
             table[column] = table[column].map(inert)
-    for column in table.select_dtypes("float64") if float_format else ():  # pandas is far slower
-        cells = table[column].to_numpy(float, na_value=np.nan).tolist()
-        table[column] = [str(float_format) % cell if cell == cell else None for cell in cells]
     with replacing(path) as draft:
         table.to_csv(
             draft, header=header, index=False, float_format=float_format, lineterminator="\n"
