@@ -29,13 +29,12 @@ def best_assortment(market: Market, size: int | None) -> Advice:
     margins, (first, utility) = market.margins(market.today), utilities[0]
 
     def profit(offered: np.ndarray) -> np.ndarray:
-        absent = ABSENT * ~offered
-        return sum(
-            own.share * market.total(margins * market.choose(own, v + absent))
-            for own, v in utilities
-        )  # type: ignore[return-value]
+        earned, absent = np.zeros(len(market.data)), ABSENT * ~offered
+        for segment, v in utilities:
+            earned += segment.share * market.total(margins * market.choose(segment, v + absent))
+        return earned
 
-    mean = sum(market.repeat(own.share) * v for own, v in utilities)
+    mean = sum(market.repeat(segment.share) * v for segment, v in utilities)
     pick, is_global = _by_worth(market, np.asarray(mean), free, most), len(utilities) == 1
     if is_global and size is None and free.all() and _has_plain_nests(first):
         pick = _by_margin_in_nests(market, first, utility)
@@ -44,18 +43,14 @@ def best_assortment(market: Market, size: int | None) -> Advice:
     offered, earned = _raised(market, pick, profit)
     if not is_global:
         offered, is_global = _searched(market, profit, offered, earned, free, most)
-    notes = []
-    if market.model.encoder.outside and any(
-        factor(f).has_gap for f in market.model.encoder.factors
-    ):
+    notes, encoder = [], market.model.encoder
+    if encoder.outside and any(factor(f).has_gap for f in encoder.factors):
         notes.append("Each gap() stays as it is today, though withdrawing an offer would move it.")
-    return advice(
-        market,
-        {"offered": offered},
-        lambda own, rows: own.profit(own.today, offered[rows]),
-        is_global,
-        notes,
-    )
+
+    def advised(part: Market, rows: np.ndarray) -> np.ndarray:
+        return part.profit(part.today, offered[rows])
+
+    return advice(market, {"offered": offered}, advised, is_global, notes)
 
 
 Pick = Callable[[np.ndarray], np.ndarray]
@@ -66,11 +61,11 @@ Profit = Callable[[np.ndarray], np.ndarray]
 def _raised(market: Market, pick: Pick, profit: Profit) -> tuple[np.ndarray, np.ndarray]:
     """Dinkelbach's method: the best set is that for a payment equal to its own profit."""
     earned = profit(offered := pick(np.zeros(len(market.data))))
-    while (
-        better := (found := profit(trial := pick(earned))) > earned + 1e-12 * np.abs(earned)
-    ).any():
+    while True:
+        found = profit(trial := pick(earned))
+        if not (better := found > earned + 1e-12 * np.abs(earned)).any():
+            return offered, earned
         offered, earned = np.where(market.repeat(better), trial, offered), np.maximum(found, earned)
-    return offered, earned
 
 
 def _by_worth(market: Market, utility: np.ndarray, free: np.ndarray, most: int) -> Pick:
@@ -80,38 +75,31 @@ def _by_worth(market: Market, utility: np.ndarray, free: np.ndarray, most: int) 
 
     def pick(payment: np.ndarray) -> np.ndarray:
         worth = pd.Series(free * odds * (market.margins(market.today) - market.repeat(payment)))
-        few = (
-            most >= market.data.sizes.max()
-            or worth.groupby(request).rank("first", ascending=False) <= most
-        )
-        return ~free | ((worth > 0) & few).to_numpy()
+        offered = worth > 0
+        if most < market.data.sizes.max():
+            offered &= worth.groupby(request).rank("first", ascending=False) <= most
+        return ~free | offered.to_numpy()
 
     return pick
 
 
-def _has_plain_nests(own: Class) -> bool:
-    nests = own.family
-    flat = isinstance(nests, Nested) and (nests.parent == NONE).all() and len(own.block.codes) == 1  # type: ignore[arg-type]
-    return bool(flat and (own.shape <= 0).all())
+def _has_plain_nests(segment: Class) -> bool:
+    nests, codes = segment.family, segment.block.codes
+    if not isinstance(nests, Nested) or codes is None:
+        return False
+    return bool((nests.parent == NONE).all() and len(codes) == 1 and (segment.shape <= 0).all())
 
 
-def _by_margin_in_nests(market: Market, own: Class, utility: np.ndarray) -> Pick:
+def _by_margin_in_nests(market: Market, segment: Class, utility: np.ndarray) -> Pick:
     """With λ up to 1, each nest offers its top few by margin."""
-    nests, margins = own.family, market.margins(market.today)
-    assert isinstance(nests, Nested) and own.block.codes is not None
-    member = np.delete(own.block.codes[0], own.block.offsets[1:] - 1)
+    nests, margins = segment.family, market.margins(market.today)
+    assert isinstance(nests, Nested) and segment.block.codes is not None
+    member = np.delete(segment.block.codes[0], segment.block.offsets[1:] - 1)
     nest = np.where(member == NONE, -1 - np.arange(len(member)), nests.nest_of[member])
-    lam = np.where(
-        member == NONE, 1, np.exp(np.append(own.shape, 0)[nests.which[nests.nest_of[member]]])
-    )
-    rows = pd.DataFrame(
-        {
-            "request": market.repeat(np.arange(len(market.data))),
-            "nest": nest,
-            "margin": margins,
-            "v": utility / lam,
-        }
-    )
+    log_lambda = np.append(segment.shape, 0)[nests.which[nests.nest_of[member]]]
+    lam = np.where(member == NONE, 1, np.exp(log_lambda))
+    request = market.repeat(np.arange(len(market.data)))
+    rows = pd.DataFrame({"request": request, "nest": nest, "margin": margins, "v": utility / lam})
     rows = rows.sort_values("margin", ascending=False, kind="stable")
     keys = [rows["request"], rows["nest"]]
     odds = np.exp(np.maximum(rows["v"] - rows["v"].groupby(keys).transform("max"), -600))
@@ -135,11 +123,8 @@ def _searched(
     most: int,
 ) -> tuple[np.ndarray, bool]:
     """Every subset if there are few, and otherwise drops, additions and swaps until none helps."""
-    index = np.where(
-        free,
-        np.cumsum(free) - 1 - market.repeat((np.cumsum(free) - free)[market.data.offsets[:-1]]),
-        -1,
-    )
+    earlier = np.cumsum(free) - free
+    index = np.where(free, earlier - market.repeat(earlier[market.data.offsets[:-1]]), -1)
     count = int(index.max()) + 1
     everything = 2**count * len(market.classes) * (len(free) + 500) <= ENUMERATED
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ssldcm_pipeline.estimators.fitting.solving import Solver
 from ssldcm_pipeline.estimators.fitting.training import Training
-from ssldcm_pipeline.logit.design import Evaluation, Likelihood
+from ssldcm_pipeline.logit.design import Evaluation, Likelihood, Sample
 from ssldcm_pipeline.logit.inference import classical_covariance
 from ssldcm_pipeline.logit.newton import ROUGH, Ridge, Solution, newton, newton_by_evidence
 from ssldcm_pipeline.models.mixture import Component
@@ -31,6 +31,9 @@ class Panel:
 
     def sums(self, by_entry: np.ndarray) -> np.ndarray:
         return np.column_stack([np.bincount(self.customer, column) for column in by_entry.T])
+
+    def weighted(self, by_customer: np.ndarray) -> Sample:
+        return replace(self.sample, weight=self.sample.weight * by_customer[self.customer])
 
     def means(self, by_request: np.ndarray) -> np.ndarray:
         return self.sums(by_request[self._request]) / np.bincount(self.customer)[:, None]
@@ -61,24 +64,26 @@ class ClassLikelihood:
         posterior, logits = np.exp(joint - each[:, None]), slice(coefs.size, None)
         mean, information = np.zeros((len(each), len(at))), np.zeros((len(at), len(at)))
         for k, coef in enumerate(coefs):
-            own = np.r_[k * terms : (k + 1) * terms, coefs.size : len(at)]
-            weighted = replace(
-                panel.sample, weight=panel.sample.weight * posterior[panel.customer, k]
-            )
+            index = np.r_[k * terms : (k + 1) * terms, coefs.size : len(at)]
+            weighted = panel.weighted(posterior[:, k])
             scores, within = Likelihood(panel.design, weighted).per_request(coef, curvature=True)
             of_shares = ((np.arange(len(shares)) == k) - shares)[:-1]
             score = np.hstack([panel.sums(scores), np.tile(of_shares, (len(each), 1))])
-            mean[:, own] += posterior[:, [k]] * score
-            information[np.ix_(own[:terms], own[:terms])] += within
-            information[np.ix_(own, own)] -= score.T * (panel.weight * posterior[:, k]) @ score
-        information[logits, logits] += (
-            panel.weight.sum() * (np.diag(shares) - np.outer(shares, shares))[:-1, :-1]
-        )
-        return Evaluation(
-            float(each @ panel.weight),
-            panel.weight @ mean,
-            information + mean.T * panel.weight @ mean,
-        )
+            mean[:, index] += posterior[:, [k]] * score
+            information[np.ix_(index[:terms], index[:terms])] += within
+            information[np.ix_(index, index)] -= score.T * (panel.weight * posterior[:, k]) @ score
+        information[logits, logits] += panel.weight.sum() * _share_slopes(shares)[:-1]
+        information += mean.T * panel.weight @ mean
+        return Evaluation(float(each @ panel.weight), panel.weight @ mean, information)
+
+
+def _share_slopes(shares: np.ndarray) -> np.ndarray:
+    """Shares by logits."""
+    return (np.diag(shares) - np.outer(shares, shares))[:, :-1]
+
+
+def _errors(covariance: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.abs(np.diag(covariance)))
 
 
 def _ridge(training: Training, count: int, logits: int, weight: float, centre: np.ndarray) -> Ridge:
@@ -87,9 +92,8 @@ def _ridge(training: Training, count: int, logits: int, weight: float, centre: n
         np.pad(np.tile(values, count), (0, logits), constant_values=edge)
         for values, edge in ((training.scaling.scale, 1), (centre, 0), (free, True))
     )
-    return Ridge(
-        weight, scale, centre, free, reach=1.0, origins=training.scaling.widened(len(scale), count)
-    )
+    origins = training.scaling.widened(len(scale), count)
+    return Ridge(weight, scale, centre, free, reach=1.0, origins=origins)
 
 
 def gated_errors(
@@ -98,12 +102,12 @@ def gated_errors(
     """Of the classes' coefficients, given the gate and the pooled fit that they are shrunk
     toward."""
     if len(coefs) == 1:
-        return np.sqrt(np.abs(np.diag(classical_covariance(solver.baseline))))[None]
+        return _errors(classical_covariance(solver.baseline))[None]
     panel = Panel(solver.training)
     ridge = _ridge(solver.training, len(coefs), 0, shrinkage, solver.baseline.coef)
     at = ClassLikelihood(panel, len(coefs), panel.means(shares))(coefs.ravel())
     covariance = classical_covariance(Solution(coefs.ravel(), at, ridge, 0, True))
-    return np.sqrt(np.abs(np.diag(covariance))).reshape(coefs.shape)
+    return _errors(covariance).reshape(coefs.shape)
 
 
 def from_choices(solver: Solver, counts: Sequence[int], starts: int) -> Model:
@@ -129,11 +133,9 @@ def from_choices(solver: Solver, counts: Sequence[int], starts: int) -> Model:
     slope = np.hstack(
         [np.kron(shares, np.eye(coefs.shape[1])), ((coefs - shares @ coefs).T * shares)[:, :-1]]
     )
-    share_slope = (np.diag(shares) - np.outer(shares, shares))[:, :-1]
-    share_errors = np.sqrt(
-        np.abs(np.diag(share_slope @ covariance[coefs.size :, coefs.size :] @ share_slope.T))
-    )
-    errors = np.sqrt(np.abs(np.diag(covariance)))[: coefs.size].reshape(coefs.shape)
+    by_logit = _share_slopes(shares)
+    share_errors = _errors(by_logit @ covariance[coefs.size :, coefs.size :] @ by_logit.T)
+    errors = _errors(covariance)[: coefs.size].reshape(coefs.shape)
     index, mle = pd.RangeIndex(count, name="segment"), solution.ridge.weight == 0
     sizes = {
         "requests": shares * len(training.data),
@@ -169,15 +171,11 @@ def _best_of(solver: Solver, likelihood: ClassLikelihood, starts: int) -> Soluti
     ridge = _ridge(training, count, count - 1, weight, centre)
     random = np.random.default_rng(training.settings.seed)
     plain = training.scaling
-    scatter = np.linalg.cholesky(
-        np.linalg.inv(plain.curvature(training.within) + 1e-3 * np.eye(len(plain.scale)))
-    )
-    scatter = plain.basis @ scatter
+    precision = plain.curvature(training.within) + 1e-3 * np.eye(len(plain.scale))
+    scatter = plain.basis @ np.linalg.cholesky(np.linalg.inv(precision))
     tried = []
-    for _ in range(starts):
-        start = pooled.coef + random.normal(size=(count, len(centre))) @ scatter.T / np.sqrt(
-            len(centre)
-        )
+    for noise in random.normal(size=(starts, count, len(centre))):
+        start = pooled.coef + noise @ scatter.T / np.sqrt(len(centre))
         tried.append(newton(likelihood, ridge, np.pad(start.ravel(), (0, count - 1)), ROUGH / 10))
     best = max(tried, key=lambda fit: fit.at.value - ridge.cost(fit.coef))
     return (newton_by_evidence if auto else newton)(likelihood, ridge, best.coef, 1e-9)

@@ -53,12 +53,12 @@ class LatentClass(Estimator):
         training = solver.training
         at_least("max_classes", self.max_classes, 1)
         at_least("n_classes", 1 if self.n_classes is None else self.n_classes, 1)
+        counts = [self.n_classes] if self.n_classes else range(1, self.max_classes + 1)
         if self.request_features is None or not len(self.request_features):
             at_least("n_starts", self.n_starts, 1)
-            counts = [self.n_classes] if self.n_classes else range(1, self.max_classes + 1)
             return classes.from_choices(solver, counts, self.n_starts)
         space, fits, best = FeatureSpace(solver, self.request_features), {}, 0
-        for count in [self.n_classes] if self.n_classes else range(1, self.max_classes + 1):
+        for count in counts:
             if best and count > best + 3:
                 break
             if not can_split(space.points, count):
@@ -94,24 +94,19 @@ def _fit_classes(space: FeatureSpace, gate: Gate) -> Classes:
     """EM on the labels with the gate fixed, re-choosing the shrinkage by evidence as it goes."""
     training, solver = space.training, space.solver
     panel = classes.Panel(training)
-    sample, prior = panel.sample, panel.means(gate.shares(space.points[training.labeled])).T
+    prior = panel.means(gate.shares(space.points[training.labeled])).T
     plausible = prior > 1e-4  # most requests belong to one class, so the rest can skip them
     ridge = replace(training.ridge(10.0), centre=solver.baseline.coef)
     coefs, posterior, before = np.tile(solver.baseline.coef, (len(prior), 1)), prior, -np.inf
     for _ in range(30):
         joint, fits = np.full(prior.shape, -np.inf), []
-        for k, own in enumerate(plausible):
-            entries = own[panel.customer]
-            weighted = replace(sample, weight=sample.weight * posterior[k, panel.customer]).take(
-                entries
-            )
-            likelihood = Likelihood(training.design, weighted)
+        for k, members in enumerate(plausible):
+            entries = members[panel.customer]
+            likelihood = Likelihood(training.design, panel.weighted(posterior[k]).take(entries))
             fits.append(fit := newton(likelihood, ridge, coefs[k], ROUGH))
             coefs[k] = fit.coef
-            joint[k, own] = (
-                np.log(prior[k, own])
-                + np.bincount(panel.customer[entries], likelihood.values(fit.coef), len(own))[own]
-            )
+            values = np.bincount(panel.customer[entries], likelihood.values(fit.coef), len(members))
+            joint[k, members] = np.log(prior[k, members]) + values[members]
         each = np.logaddexp.reduce(joint, axis=0)
         posterior, evidence = np.exp(joint - each), float((each * panel.weight).sum())
         for fit in fits:

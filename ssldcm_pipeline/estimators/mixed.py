@@ -50,25 +50,26 @@ class MixedLogit(Logit):
         one_of("sampler", self.sampler, SAMPLERS)
         one_of("covariance", self.covariance, ("classical", "robust"))
         require(self.solver == "newton", 'MixedLogit needs solver="newton".')
-        tastes = replace(
-            RandomCoefficients.of(self.random, training.encoder), correlated=bool(self.correlated)
-        )
-        tastes = replace(
-            tastes, draws=int(self.draws), sampler=self.sampler, seed=training.settings.seed
+        structure = replace(
+            RandomCoefficients.of(self.random, training.encoder),
+            correlated=bool(self.correlated),
+            draws=int(self.draws),
+            sampler=self.sampler,
+            seed=training.settings.seed,
         )
         labeled = training.data.take(training.labeled)
-        likelihood, order = tastes.likelihood(labeled, training.encoder)
-        solution = self._maximise(solver, tastes, likelihood)
+        likelihood, order = structure.likelihood(labeled, training.encoder)
+        solution = self._maximise(solver, structure, likelihood)
         value, mle = solution.at.value, solution.ridge.weight == 0
-        model = training.model(solution, structure=tastes, log_likelihood=value, is_mle=mle)
+        model = training.model(solution, structure=structure, log_likelihood=value, is_mle=mle)
         covariance, kind = classical_covariance(solution), "classical" if mle else "posterior"
         if self.covariance == "robust" or self.cluster:
             sample = likelihood.sample
             scores = likelihood.per_request(solution.coef).scores * sample.weight[:, None]
-            clusters = (
-                labeled.groups(self.cluster)[order][sample.requests] if self.cluster else None
-            )
-            if labeled.table.share is not None and clusters is None:
+            clusters = None
+            if self.cluster:
+                clusters = labeled.groups(self.cluster)[order][sample.requests]
+            elif labeled.table.share is not None:
                 scores /= np.sqrt(sample.weight)[:, None]
             covariance = sandwich_covariance(covariance, scores, clusters)
             kind = f"clustered by {self.cluster}" if self.cluster else "robust"
@@ -76,47 +77,36 @@ class MixedLogit(Logit):
             training.note(
                 "The mixed logit did not converge. Make fewer terms random, or set a penalty."
             )
-        if (
-            abs(
-                moved := _with_draws(likelihood, 2 * tastes.draws)(
-                    solution.coef, False, False
-                ).value
-                - value
-            )
-            > MATTERS
-        ):
+        doubled = _with_draws(likelihood, 2 * structure.draws)(solution.coef, False, False)
+        if abs(moved := doubled.value - value) > MATTERS:
             training.note(
-                f"With twice the {tastes.draws:,} draws the log-likelihood moves by {moved:+.1f}, "
+                f"With twice the {self.draws:,} draws the log-likelihood moves by {moved:+.1f}, "
                 "so simulation error matters here. Raise draws until it does not."
             )
-        model = _described(model.with_covariance(covariance, kind), tastes)
+        model = _described(model.with_covariance(covariance, kind), structure)
         return against_mnl(model, solver.baseline.at.value) if mle else model
 
     def _maximise(
-        self, solver: Solver, tastes: RandomCoefficients, likelihood: Likelihood
+        self, solver: Solver, structure: RandomCoefficients, likelihood: Likelihood
     ) -> Solution:
-        ridge, start = _beginning(solver, tastes)
+        ridge, start = _beginning(solver, structure)
         solve = newton_by_evidence if self.penalty == "auto" else newton
-        if tastes.draws > 2 * FIRST_DRAWS:
+        if structure.draws > 2 * FIRST_DRAWS:
             start = newton(_with_draws(likelihood, FIRST_DRAWS), ridge, start, 0.5).coef
-        solution = solve(likelihood, ridge, _upright(start, tastes), 1e-7)
-        if (upright := _upright(solution.coef, tastes)) is not solution.coef:
+        solution = solve(likelihood, ridge, _upright(start, structure), 1e-7)
+        if (upright := _upright(solution.coef, structure)) is not solution.coef:
             solution = newton(likelihood, solution.ridge, upright, 1e-7)
         return solution
 
 
-def _beginning(solver: Solver, tastes: RandomCoefficients) -> tuple[Ridge, np.ndarray]:
+def _beginning(solver: Solver, structure: RandomCoefficients) -> tuple[Ridge, np.ndarray]:
     """The ridge, and a start near the MNL. A lognormal's parameters have no units, and no ridge."""
-    training = solver.training
-    mnl, random = solver.baseline, list(tastes.family(training.encoder).random)
-    start, scale = mnl.coef.copy(), training.scaling.scale.copy()
-    origins = mnl.ridge.widened(len(start) + len(tastes.entries))
-    free = (
-        np.zeros(len(start), bool)
-        if training.scaling.free is None
-        else training.scaling.free.copy()
-    )
-    for term, distribution in zip(random, tastes.distributions, strict=True):
+    training, scaling = solver.training, solver.training.scaling
+    mnl, random = solver.baseline, list(structure.family(training.encoder).random)
+    start, scale = mnl.coef.copy(), scaling.scale.copy()
+    origins = mnl.ridge.widened(len(start) + len(structure.entries))
+    free = np.zeros(len(start), bool) if scaling.free is None else scaling.free.copy()
+    for term, distribution in zip(random, structure.distributions, strict=True):
         if sign := SIGNS[distribution]:
             if sign * start[term] <= 0:
                 training.note(
@@ -127,22 +117,16 @@ def _beginning(solver: Solver, tastes: RandomCoefficients) -> tuple[Ridge, np.nd
             scale[term], free[term] = 1, True
             if origins is not None:
                 origins[term] = origins[:, term] = 0
-    rows, columns = np.array(tastes.entries).T
-    own = scale[random][rows]
-    ridge = Ridge(
-        mnl.ridge.weight,
-        np.r_[scale, own],
-        free=np.pad(free, (0, len(own))),
-        reach=1.0,
-        origins=origins,
-    )
-    return ridge, np.r_[start, 0.5 * (rows == columns) / own]
+    rows, columns = np.array(structure.entries).T
+    sd_scale = scale[random][rows]
+    scale, free = np.r_[scale, sd_scale], np.pad(free, (0, len(rows)))
+    ridge = Ridge(mnl.ridge.weight, scale, free=free, reach=1.0, origins=origins)
+    return ridge, np.r_[start, 0.5 * (rows == columns) / sd_scale]
 
 
-def _upright(at: np.ndarray, tastes: RandomCoefficients) -> np.ndarray:
-    """With positive spreads. Draws are not quite symmetric, so each sign has an optimum of its
-    own."""
-    terms, columns = len(at) - len(tastes.entries), np.array(tastes.entries)[:, 1]
+def _upright(at: np.ndarray, structure: RandomCoefficients) -> np.ndarray:
+    """With positive sds. Draws are not quite symmetric, so each sign has its own optimum."""
+    terms, columns = len(at) - len(structure.entries), np.array(structure.entries)[:, 1]
     signs = np.where(at[terms:][columns] < 0, -1, 1)
     return at if (signs > 0).all() else np.r_[at[:terms], at[terms:] * signs]
 
@@ -153,25 +137,24 @@ def _with_draws(likelihood: Likelihood, draws: int) -> Likelihood:
     return Likelihood(replace(likelihood.design, family=family), likelihood.sample)
 
 
-def _described(model: Model, tastes: RandomCoefficients) -> Model:
-    table, terms = model.shape_table(), pd.Index(tastes.terms, name="term")
-    correlation, (rows, columns) = np.eye(len(terms)), np.array(tastes.entries).T
-    correlation[rows, columns] = correlation[columns, rows] = np.where(
-        rows == columns, 1, table["coef"]
-    )
-    drawn = pd.DataFrame(
-        tastes.population(model.encoder, model.parameters, 2**12), columns=model.coef.index
-    )[terms]
-    means = pd.Series(tastes.means(model.encoder, model.parameters), model.coef.index)[terms]
-    quantiles = {
-        "mean": means,
+def _described(model: Model, structure: RandomCoefficients) -> Model:
+    table, terms = model.shape_table(), pd.Index(structure.terms, name="term")
+    correlation, (rows, columns) = np.eye(len(terms)), np.array(structure.entries).T
+    entries = np.where(rows == columns, 1, table["coef"])
+    correlation[rows, columns] = correlation[columns, rows] = entries
+    population = structure.population(model.encoder, model.parameters, 2**12)
+    drawn = pd.DataFrame(population, columns=model.coef.index)[terms]
+    means = pd.Series(structure.means(model.encoder, model.parameters), model.coef.index)
+    described = {
+        "mean": means[terms],
         "p10": drawn.quantile(0.1),
         "median": drawn.median(),
         "p90": drawn.quantile(0.9),
+        "share above 0": (drawn > 0).mean(),
     }
     return model.with_details(
         sd=table["coef"][: len(terms)].set_axis(terms).rename("sd"),
         sd_std_errors=table["std_error"][: len(terms)].set_axis(terms),
         correlation=pd.DataFrame(correlation, terms, terms),
-        tastes=pd.DataFrame(quantiles | {"share above 0": (drawn > 0).mean()}).T,
+        tastes=pd.DataFrame(described).T,
     )

@@ -40,8 +40,8 @@ class FeatureSpace:
         counts = {"requests": sizes, "labeled": shares[self.training.labeled].sum(axis=0)}
         columns = [*counts, *(f"mean {name}" for name in self.encoder.names)]
         segments = pd.DataFrame(np.column_stack([*counts.values(), means]), index, columns)
-        tastes = pd.DataFrame(coefs, index, self.training.names)
+        table = pd.DataFrame(coefs, index, self.training.names)
         if structure := self.training.structure:
-            shapes = [structure.natural(own[len(own) - len(structure.names) :]) for own in coefs]
-            tastes = tastes.drop(columns=structure.names).join(pd.DataFrame(shapes, index))
-        return {"segments": segments, "segment_coef": tastes}
+            shapes = [structure.natural(coef[len(coef) - len(structure.names) :]) for coef in coefs]
+            table = table.drop(columns=structure.names).join(pd.DataFrame(shapes, index))
+        return {"segments": segments, "segment_coef": table}

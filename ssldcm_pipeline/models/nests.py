@@ -52,37 +52,28 @@ class Nests(Structure):
             for expression in nests.expressions:
                 factor(expression)
             return nests
+        named = given if isinstance(given, Mapping) else {}
         require(
-            isinstance(given, Mapping)
-            and given
-            and all(isinstance(v, list | tuple | set) for v in given.values()),
+            named and all(isinstance(listed, list | tuple | set) for listed in named.values()),
             f'nests is {given!r}. Give a column, as in "stops", or lists of alternatives, as in '
             f'{{"rail": ["train", "metro"]}}.',
         )
-        assert isinstance(given, Mapping)
-        return cls(
-            members=tuple((str(n), tuple(sorted(set(map(label, own))))) for n, own in given.items())
-        )
+        members = ((str(n), tuple(sorted(set(map(label, listed))))) for n, listed in named.items())
+        return cls(members=tuple(members))
 
     @classmethod
     def of(cls, given: NestsGiven, table: Table) -> "Nests":
         nests = cls.parse(given)
-        for expressions, width in nests.dimensions:
-            if width > 1:
-                nests = replace(
-                    nests,
-                    order=tuple(
-                        sorted({*nests.order, *_levels(table, expressions[0])[1]}, key=level_order)
-                    ),
-                )
         known = _levels(table, _alternative(table))[1] if nests.members else []
-        for name, own in nests.members:
-            for stranger in (a for a in own if level_key(a) not in map(level_key, known)):
+        for name, listed in nests.members:
+            for stranger in (a for a in listed if level_key(a) not in map(level_key, known)):
                 raise InputError(
                     f'The nest "{name}" has "{stranger}", which is not an alternative. '
                     f"{nearest(stranger, known)}"
                 )
-        return nests
+        windows = [levels[0] for levels, width in nests.dimensions if width > 1]
+        values = {value for expression in windows for value in _levels(table, expression)[1]}
+        return replace(nests, order=tuple(sorted(values, key=level_order)))
 
     @property
     def dimensions(self) -> list[tuple[list[str], int]]:
@@ -93,17 +84,12 @@ class Nests(Structure):
             window = re.fullmatch(r"window\((.+),\s*([1-9]\d?)\s*\)", part)
             levels = [window[1].strip()] if window else split(part, "/")
             require(
-                len(levels) <= MOST_LEVELS
-                and not any(level.startswith("window(") for level in levels),
+                len(levels) <= MOST_LEVELS and not any(n.startswith("window(") for n in levels),
                 f'The nests "{part}" cannot be read. A window stands alone, as in "window(period, '
                 f'2)", and there can be {MOST_LEVELS} levels.',
             )
-            found.append(
-                (
-                    [f"`{n}`" if re.fullmatch(r"[\w ]+", n) else n for n in levels],
-                    int(window[2]) if window else 1,
-                )
-            )
+            quoted = [f"`{n}`" if re.fullmatch(r"[\w ]+", n) else n for n in levels]
+            found.append((quoted, int(window[2]) if window else 1))
         return found
 
     @property
@@ -112,20 +98,16 @@ class Nests(Structure):
 
     @property
     def lambdas(self) -> list[str]:
-        return [name for name, _ in self.members] or list(
-            dict.fromkeys(factor(e).name for e in self.expressions)
-        )
+        by_column = dict.fromkeys(factor(expression).name for expression in self.expressions)
+        return [name for name, _ in self.members] or list(by_column)
 
     @property
     def homes(self) -> dict[str, list[str]]:
-        """The named nests of each alternative."""
-        found: dict[str, list[str]] = {}
-        for name, own in self.members:
-            for alternative in own:
-                found.setdefault(
-                    next((a for a in found if level_key(a) == level_key(alternative)), alternative),
-                    [],
-                ).append(name)
+        """The named nests of each alternative, under its first spelling."""
+        found, spelled = dict[str, list[str]](), dict[str, str]()
+        for name, alternatives in self.members:
+            for a in alternatives:
+                found.setdefault(spelled.setdefault(level_key(a), a), []).append(name)
         return found
 
     @property
@@ -138,7 +120,7 @@ class Nests(Structure):
 
     @property
     def study_settings(self) -> dict[str, Any]:
-        return {"nests": self.text or {name: list(own) for name, own in self.members}}
+        return {"nests": self.text or {name: list(listed) for name, listed in self.members}}
 
     def start(self, coef: np.ndarray) -> np.ndarray:
         """At λ = 1 an allocation has no effect, so with those λ starts lower."""
@@ -178,17 +160,12 @@ class Nests(Structure):
     def natural(self, shape: np.ndarray) -> pd.Series:
         """Every λ and estimated allocation, from the parameters."""
         given = dict(zip(self.names, shape, strict=True))
-        values = {
-            f"lambda[{name}]": np.exp(given.get(f"lambda[{name}]", 0)) for name in self.lambdas
-        }
+        values = {f"lambda[{n}]": np.exp(given.get(f"lambda[{n}]", 0)) for n in self.lambdas}
         for alternative, homes in self.homes.items():
-            names = [f"allocation[{alternative}, {name}]" for name in homes]
-            logits = np.array([given.get(name, 0) for name in names])
-            values |= (
-                dict(zip(names, np.exp(logits - np.logaddexp.reduce(logits)), strict=True))
-                if homes[1:]
-                else {}
-            )
+            if len(homes) > 1:
+                names = [f"allocation[{alternative}, {name}]" for name in homes]
+                logits = np.array([given.get(name, 0) for name in names])
+                values.update(zip(names, np.exp(logits - np.logaddexp.reduce(logits)), strict=True))
         return pd.Series(values)
 
     def design(self, data: ChoiceData, encoder: Encoder) -> Design:
@@ -198,10 +175,10 @@ class Nests(Structure):
             family, codes = self.tree(table)
             blocks = []
             for block, (first, last) in zip(plain.blocks, table.blocks, strict=True):
-                own = codes[:, table.offsets[first] : table.offsets[last]]
+                part = codes[:, table.offsets[first] : table.offsets[last]]
                 ends = table.offsets[first + 1 : last + 1] - table.offsets[first]
-                own = np.insert(own, ends, NONE, axis=1) if block.outside else own
-                blocks.append(replace(block, codes=np.ascontiguousarray(own, np.int32)))
+                part = np.insert(part, ends, NONE, axis=1) if block.outside else part
+                blocks.append(replace(block, codes=np.ascontiguousarray(part, np.int32)))
             return replace(plain, blocks=blocks, family=family)
 
         return table.keep("nested design", (encoder, self), build, most=2)
@@ -217,29 +194,16 @@ class Nests(Structure):
         (rows, levels), homes = _levels(table, _alternative(table)), self.homes
         layers = np.full((max(map(len, homes.values())), len(levels)), NONE, np.int32)
         nest_of, shared = list[int](), []
-        for alternative, own in homes.items():
-            members = len(nest_of) + np.arange(len(own))
-            nest_of += map(self.lambdas.index, own)
-            layers[: len(own), [level_key(v) == level_key(alternative) for v in levels]] = members[
-                :, None
-            ]
-            if own[1:]:
-                shared.append(
-                    (
-                        members,
-                        np.array(
-                            [self._index(f"allocation[{alternative}, {n}]") for n in own[:-1]]
-                        ),
-                    )
-                )
+        for alternative, nests in homes.items():
+            members = len(nest_of) + np.arange(len(nests))
+            nest_of += map(self.lambdas.index, nests)
+            is_this = [level_key(level) == level_key(alternative) for level in levels]
+            layers[: len(nests), is_this] = members[:, None]
+            if logits := [self._index(f"allocation[{alternative}, {n}]") for n in nests[:-1]]:
+                shared.append((members, np.array(logits)))
         which = np.array([self._index(f"lambda[{name}]") for name in self.lambdas])
-        family = Nested(
-            np.array(nest_of),
-            np.zeros(len(nest_of)),
-            np.full(len(which), NONE),
-            which,
-            tuple(shared),
-        )
+        log_share, parent = np.zeros(len(nest_of)), np.full(len(which), NONE)
+        family = Nested(np.array(nest_of), log_share, parent, which, tuple(shared))
         return family, layers[:, rows]
 
     def _column_tree(self, table: Table) -> tuple[Nested, np.ndarray]:
@@ -250,24 +214,20 @@ class Nests(Structure):
             for expression in expressions:
                 rows, levels = _levels(table, expression)
                 if width > 1:
-                    order = list(
-                        dict.fromkeys(
-                            map(level_key, sorted([*self.order, *levels], key=level_order))
-                        )
-                    )
-                    own = np.array([order.index(level_key(v)) for v in levels])[rows]
+                    values = sorted([*self.order, *levels], key=level_order)
+                    order = list(dict.fromkeys(map(level_key, values)))
+                    index = np.array([order.index(level_key(v)) for v in levels])[rows]
                     above = np.full(len(order) + width - 1, NONE)
                 else:
-                    own, seen = pd.factorize((nest + 1) * len(levels) + rows)
+                    index, seen = pd.factorize((nest + 1) * len(levels) + rows)
                     above = seen // len(levels) - 1
-                nest = own + len(parent)
+                nest = index + len(parent)
                 parent += above.tolist()
                 which += [self._index(f"lambda[{factor(expression).name}]")] * len(above)
                 share += [1 / width / len(self.dimensions)] * len(above)
             layers += [(nest + shift).astype(np.int32) for shift in range(width)]
-        return Nested(
-            np.arange(len(parent)), np.log(share), np.array(parent), np.array(which)
-        ), np.array(layers)
+        family = Nested(np.arange(len(parent)), np.log(share), np.array(parent), np.array(which))
+        return family, np.array(layers)
 
 
 def _alternative(table: Table) -> str:

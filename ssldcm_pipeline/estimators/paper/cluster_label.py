@@ -61,16 +61,8 @@ class ClusterLabel(Clustering):
             cluster = space.shared(k_means, count, training.settings.seed)
             if cluster is None:
                 cluster = np.zeros(len(space.points), np.int16)
-            teachers = np.array(
-                [
-                    (
-                        fit_cluster(part, own)
-                        if self._enough(part.training, own)
-                        else part.baseline
-                    ).coef
-                    for own in (np.flatnonzero(cluster == k) for k in range(cluster.max() + 1))
-                ]
-            )
+            clusters = (np.flatnonzero(cluster == k) for k in range(cluster.max() + 1))
+            teachers = np.array([self._teacher(part, members).coef for members in clusters])
             segments.setdefault(count, (cluster, teachers))
             start = part.baseline if near is None else replace(part.baseline, coef=near.coef)
             everyone = np.arange(len(cluster))
@@ -88,3 +80,7 @@ class ClusterLabel(Clustering):
                 "all labels gave them their pseudo-labels."
             )
         return with_segments(model, space, cluster, teachers)
+
+    def _teacher(self, solver: Solver, members: np.ndarray) -> Solution:
+        enough = self._enough(solver.training, members)
+        return fit_cluster(solver, members) if enough else solver.baseline

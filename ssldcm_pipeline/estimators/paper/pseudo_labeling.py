@@ -46,11 +46,8 @@ class PseudoLabeling(Estimator):
         for value in values:
             fits.append(fit(solver, value, fits[-1] if fits else None))
         index = pd.Index(values, name=name)
-        details = {
-            "variant_coef": pd.DataFrame(
-                np.array([f.coef for f in fits]), index, list(map(_raw, training.names))
-            )
-        }
+        names = list(map(_raw, training.names))
+        details = {"variant_coef": pd.DataFrame(np.array([f.coef for f in fits]), index, names)}
         held_out = validation_folds(training.data, 4, training.settings.seed) == 0
         if len(values) == 1 or not 0 < held_out.sum() < len(training.labeled):
             return values[0], training.model(fits[0], details=details)

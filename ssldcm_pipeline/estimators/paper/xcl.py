@@ -17,10 +17,6 @@ from ssldcm_pipeline.logit.clustering import k_means
 from ssldcm_pipeline.logit.newton import Solution
 from ssldcm_pipeline.models.model import Model
 
-SPLIT_COLUMNS = [
-    "parents", "children", "requests", "labeled", "bic_before", "bic_after", "kept", "reason",
-]  # fmt: skip
-
 
 @dataclass(eq=False)
 class Cluster:
@@ -49,7 +45,7 @@ class Tree:
     def __init__(self, space: FeatureSpace, hard: bool, enough: Callable[..., bool]) -> None:
         self.space, self.training, self.hard, self.enough = space, space.training, hard, enough
         self.random = np.random.default_rng(self.training.settings.seed)
-        self.splits: list[tuple[Any, ...]] = []
+        self.splits: list[dict[str, Any]] = []
         self._seen: dict[bytes, Cluster] = {}
         self.clusters = [self._cluster(np.arange(len(space.points)))]
 
@@ -89,16 +85,16 @@ class Tree:
             kept = first or after > before
             reason = "first split" if first else "BIC rose" if kept else "BIC did not rise"
         self.splits.append(
-            (
-                [parent.number for parent in parents],
-                [child.number for child in children],
-                [len(part) for part in parts],
-                [int(self.training.data.labeled[part].sum()) for part in parts],
-                before,
-                after,
-                kept,
-                reason,
-            )
+            {
+                "parents": [parent.number for parent in parents],
+                "children": [child.number for child in children],
+                "requests": [len(part) for part in parts],
+                "labeled": [int(self.training.data.labeled[part].sum()) for part in parts],
+                "bic_before": before,
+                "bic_after": after,
+                "kept": kept,
+                "reason": reason,
+            }
         )
         if kept:
             self.clusters = [c for c in self.clusters if c not in parents] + children
@@ -126,17 +122,17 @@ class XCL1(Clustering):
         else:
             training.note(
                 f"{type(self).__name__} used one cluster: its first split failed "
-                f"({tree.splits[-1][-1]})."
+                f"({tree.splits[-1]['reason']})."
             )
         cluster = np.zeros(len(training.data), np.int16)
-        for number, own in enumerate(tree.clusters):
-            cluster[own.members] = number
-        teachers = np.array([own.teacher.coef for own in tree.clusters])
+        for number, leaf in enumerate(tree.clusters):
+            cluster[leaf.members] = number
+        teachers = np.array([leaf.teacher.coef for leaf in tree.clusters])
         everyone = np.arange(len(cluster))
         pooled = solver.fit_pooled(everyone, teachers, cluster, self._hard, solver.baseline)
         return with_segments(training.model(pooled), tree.space, cluster, teachers).with_details(
-            splits=pd.DataFrame(tree.splits, columns=SPLIT_COLUMNS),
-            segment_nodes=[own.number for own in tree.clusters],
+            splits=pd.DataFrame(tree.splits),
+            segment_nodes=[leaf.number for leaf in tree.clusters],
         )
 
     def _grow(self, tree: Tree) -> None:
