@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from ssldcm_pipeline.logit.design import Evaluation, Objective
+from ssldcm_pipeline.logit.design import Objective
 from ssldcm_pipeline.logit.kernels import Floats
 from ssldcm_pipeline.logit.newton import evidence_by_weight, profiled
 
@@ -34,25 +34,21 @@ def average(
     shapes = [
         vectors * np.maximum(values, 1e-3) ** power @ vectors.T for power in CORRELATION_POWERS
     ]
-    factors = [np.sqrt(np.where(interaction, factor, 1.0)) for factor in INTERACTION_FACTORS]
-    priors = [
-        shape * np.outer(f, f)
-        for shape, f in product(shapes, factors[: 6 if interaction.any() else 1])
-    ]
+    tried = INTERACTION_FACTORS if interaction.any() else (1.0,)
+    factors = [np.sqrt(np.where(interaction, factor, 1.0)) for factor in tried]
+    priors = [shape * np.outer(f, f) for shape, f in product(shapes, factors)]
     whitenings, coef = np.linalg.inv(np.linalg.cholesky(priors)).mT, start
     for _ in range(3):  # each round expands the likelihood nearer to the answer
         at = objective(coef)
         information, gradient = profiled(at.information, at.gradient, free)
-        mean, covariance = _posterior(
-            Evaluation(0, gradient, information), coef[held], basis, whitenings
-        )
+        mean, covariance = _posterior(gradient, information, coef[held], basis, whitenings)
         # The free parameters have a flat prior, and follow the others.
-        own = np.zeros_like(at.information)
+        of_free = np.zeros_like(at.information)
         if free is not None:
-            own[np.ix_(free, free)] = np.linalg.pinv(at.information[np.ix_(free, free)])
-        follow = (np.eye(len(coef)) - own @ at.information)[:, held]
-        coef = coef + own @ at.gradient + follow @ (basis @ mean - coef[held])
-    return coef, follow @ basis @ covariance @ basis.T @ follow.T + own
+            of_free[np.ix_(free, free)] = np.linalg.pinv(at.information[np.ix_(free, free)])
+        follow = (np.eye(len(coef)) - of_free @ at.information)[:, held]
+        coef = coef + of_free @ at.gradient + follow @ (basis @ mean - coef[held])
+    return coef, follow @ basis @ covariance @ basis.T @ follow.T + of_free
 
 
 def _basis(within: Floats, interaction: np.ndarray) -> tuple[Floats, Floats]:
@@ -68,11 +64,11 @@ def _basis(within: Floats, interaction: np.ndarray) -> tuple[Floats, Floats]:
 
 
 def _posterior(
-    at: Evaluation, coef: Floats, basis: Floats, whitenings: Floats
+    gradient: Floats, information: Floats, coef: Floats, basis: Floats, whitenings: Floats
 ) -> tuple[Floats, Floats]:
-    values, vectors = np.linalg.eigh(basis.T @ at.information @ basis)
+    values, vectors = np.linalg.eigh(basis.T @ information @ basis)
     curvature = vectors * np.maximum(values, 0) @ vectors.T  # partial labels can make it indefinite
-    pull = curvature @ np.linalg.solve(basis, coef) + basis.T @ at.gradient
+    pull = curvature @ np.linalg.solve(basis, coef) + basis.T @ gradient
     # In a frame where it and the prior are diagonal, every weight comes almost free.
     values, vectors = np.linalg.eigh(whitenings.mT @ curvature @ whitenings)
     frames, totals = whitenings @ vectors, np.maximum(values, 0)[:, None] + WEIGHTS[:, None]

@@ -3,9 +3,9 @@
 from itertools import product
 
 import numpy as np
+from numpy.linalg import norm
 
 from ssldcm_pipeline.logit.design import Likelihood
-from ssldcm_pipeline.logit.kernels import Floats
 from ssldcm_pipeline.logit.newton import Ridge, Solution
 
 STEP_SIZES = tuple(float(size) for size in range(1, 41))
@@ -33,7 +33,7 @@ def sgd(
         after = before + rate * (gradient @ ridge.basis) / batch.weight.sum()
         after /= 1 + rate * ridge.weights / sample.weight.sum()  # implicit, so always stable
         coef = ridge.basis @ after
-        if converged := _length(after - before) < TOLERANCE * max(_length(after), 1):
+        if converged := bool(norm(after - before) < TOLERANCE * max(float(norm(after)), 1)):
             break
     return Solution(coef, likelihood(coef), ridge, iteration, converged)
 
@@ -55,7 +55,3 @@ def grid_search(
     rates = SAMPLING_RATES if sampling_rate is None else (sampling_rate,)
     grid = list(product(sizes, rates))
     return max(grid, key=reached) if len(grid) > 1 else grid[0]
-
-
-def _length(vector: Floats) -> float:
-    return float(np.linalg.norm(vector))

@@ -73,7 +73,7 @@ def _call(builder: Any, name: str, result: Any, *values: Any, **flags: Any) -> A
     return builder.call(function, values, **flags)
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def _broadcast(builder: Any, value: Any) -> Any:
     if value.type == _VECTOR:
         return value
     blank = ir.VectorType(value.type, WIDTH)(ir.Undefined)
@@ -83,7 +83,7 @@ def _spread(builder: Any, value: Any) -> Any:
 
 def _mask(builder: Any, count: Any) -> Any:
     builder.function.attributes.add("optsize")  # as `compact`, for the step that this is in
-    return builder.icmp_signed("<", _INTS(list(range(WIDTH))), _spread(builder, count))
+    return builder.icmp_signed("<", _INTS(list(range(WIDTH))), _broadcast(builder, count))
 
 
 @_operation(types.void)
@@ -95,20 +95,16 @@ def compact(builder: Any) -> None:
 @_operation(LANES)
 def same(builder: Any, value: Any) -> Any:
     """One number in every lane."""
-    return _spread(builder, value)
+    return _broadcast(builder, value)
 
 
 @_operation(LANES)
 def load(builder: Any, array: Any, at: Any, count: Any) -> Any:
     """From the flat index `at`. Lanes from `count` on are 0, and their memory is not touched."""
-    return _load(builder, array, at, count)
-
-
-def _load(builder: Any, array: Any, at: Any, count: Any) -> Any:
-    place, zeros = builder.gep(array, [at]), _VECTOR([0.0] * WIDTH)
+    address, zeros = builder.gep(array, [at]), _VECTOR([0.0] * WIDTH)
 
     def masked() -> Any:
-        given = place, _INDEX(8), _mask(builder, count), zeros
+        given = address, _INDEX(8), _mask(builder, count), zeros
         return _call(builder, "masked.load.v8f64.p0", _VECTOR, *given)
 
     if _HAS_MASKS:
@@ -130,15 +126,17 @@ def store(builder: Any, array: Any, at: Any, values: Any) -> None:
 
 
 @_operation(types.void)
-def gather(builder: Any, table: Any, places: Any, at: Any, *more: Any) -> None:
-    """Transpose a square: of the rows `places[at:]` of a table, which has `wide` columns, the
+def gather(builder: Any, table: Any, indices: Any, at: Any, *more: Any) -> None:
+    """Transpose a square: of the rows `indices[at:]` of a table, which has `wide` columns, the
     eight from `column` on. It goes to the flat index `to` of `target`, whose rows are `step` apart.
     """
     wide, column, target, to, step = more
 
     def row_of(lane: int) -> Any:
-        place = builder.sext(builder.load(builder.gep(places, [builder.add(at, _INT(lane))])), _INT)
-        start = builder.add(builder.mul(place, wide), column)
+        index = builder.sext(
+            builder.load(builder.gep(indices, [builder.add(at, _INT(lane))])), _INT
+        )
+        start = builder.add(builder.mul(index, wide), column)
         return builder.load(_address(builder, table, start), align=8)
 
     rows = [row_of(lane) for lane in range(WIDTH)]
@@ -150,15 +148,15 @@ def gather(builder: Any, table: Any, places: Any, at: Any, *more: Any) -> None:
             for row in range(WIDTH)
         ]
     for row, values in enumerate(rows):
-        place = builder.add(to, builder.mul(step, _INT(row)))
-        builder.store(values, _address(builder, target, place), align=8)
+        index = builder.add(to, builder.mul(step, _INT(row)))
+        builder.store(values, _address(builder, target, index), align=8)
 
 
 @_operation(types.void)
 def prefetch(builder: Any, array: Any, at: Any) -> None:
     """Ask for memory that will be read soon. Any index is safe."""
-    place = builder.gep(array, [at])
-    _call(builder, "prefetch.p0", ir.VoidType(), place, _INDEX(0), _INDEX(2), _INDEX(1))
+    address = builder.gep(array, [at])
+    _call(builder, "prefetch.p0", ir.VoidType(), address, _INDEX(0), _INDEX(2), _INDEX(1))
 
 
 def _address(builder: Any, array: Any, at: Any) -> Any:
@@ -168,12 +166,12 @@ def _address(builder: Any, array: Any, at: Any) -> Any:
 @_operation(LANES)
 def first(builder: Any, count: Any, values: Any, otherwise: Any) -> Any:
     """The first `count` lanes, and `otherwise` in the rest."""
-    return builder.select(_mask(builder, count), values, _spread(builder, otherwise))
+    return builder.select(_mask(builder, count), values, _broadcast(builder, otherwise))
 
 
 @_operation(LANES)
 def where(builder: Any, flags: Any, values: Any, otherwise: Any) -> Any:
-    return builder.select(flags, _spread(builder, values), _spread(builder, otherwise))
+    return builder.select(flags, _broadcast(builder, values), _broadcast(builder, otherwise))
 
 
 @_operation(types.float64)
@@ -218,19 +216,16 @@ def _operator(symbol: Any, result: Any, instruction: str, *how: str) -> None:
             value if kind == LANES else context.cast(builder, value, kind, types.float64)
             for kind, value in zip(signature.args, values, strict=True)
         )
-        return getattr(builder, instruction)(*how, *(_spread(builder, value) for value in given))
+        return getattr(builder, instruction)(*how, *(_broadcast(builder, value) for value in given))
 
     type_callable(symbol)(lambda context: lambda a, b: result if LANES in (a, b) else None)
     for pair in ((LANES, LANES), (LANES, types.Number), (types.Number, LANES)):
         lower_builtin(symbol, *pair)(lower)
 
 
-for _symbol, _name in (
-    ("add",) * 2,
-    ("iadd", "add"),
-    ("sub",) * 2,
-    ("mul",) * 2,
-    ("truediv", "div"),
-):
-    _operator(getattr(operator, _symbol), LANES, f"f{_name}")
+_operator(operator.add, LANES, "fadd")
+_operator(operator.iadd, LANES, "fadd")
+_operator(operator.sub, LANES, "fsub")
+_operator(operator.mul, LANES, "fmul")
+_operator(operator.truediv, LANES, "fdiv")
 _operator(operator.gt, FLAGS, "fcmp_ordered", ">")

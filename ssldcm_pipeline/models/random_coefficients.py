@@ -48,12 +48,9 @@ class RandomCoefficients(Structure):
         found: dict[str, str] = {}
         for name, distribution in (random or {}).items():
             one_of(f'The distribution of "{name}"', distribution, list(SIGNS))
-            levels = [
-                n
-                for n in encoder.names
-                if ":" not in n and n.partition("[")[0] in (name, f"C({name})")
-            ]
-            if not (terms := [own] if (own := find_column(name, encoder.names)) else levels):
+            exact, stems = find_column(name, encoder.names), (name, f"C({name})")
+            levels = [n for n in encoder.names if ":" not in n and n.partition("[")[0] in stems]
+            if not (terms := [exact] if exact else levels):
                 raise InputError(
                     f'The random term "{name}" is not in the formula. '
                     f"{nearest(name, encoder.names)}"
@@ -65,15 +62,9 @@ class RandomCoefficients(Structure):
     def entries(self) -> tuple[tuple[int, int], ...]:
         """Of the Cholesky factor, the diagonal first. Only terms with a normal beneath
         correlate."""
-        normal = [
-            k
-            for k, name in enumerate(self.distributions)
-            if name.endswith("normal") and self.correlated
-        ]
-        return (
-            *((k, k) for k in range(len(self.terms))),
-            *((k, j) for k in normal for j in normal if j < k),
-        )
+        normal = [k for k, name in enumerate(self.distributions) if name.endswith("normal")]
+        below = [(k, j) for k in normal for j in normal if j < k] if self.correlated else []
+        return *((k, k) for k in range(len(self.terms))), *below
 
     @property
     def names(self) -> list[str]:
@@ -106,7 +97,7 @@ class RandomCoefficients(Structure):
     def population(self, encoder: Encoder, at: np.ndarray, draws: int | None = None) -> np.ndarray:
         """Equally likely coefficients, one set per row: the model as a mixture of MNLs."""
         family = replace(self.family(encoder), draws=draws or max(self.draws, 256), sampler="sobol")
-        return family.tastes(at, family.standard_draws(0, 1)[0])
+        return family.coefficients(at, family.standard_draws(0, 1)[0])
 
     def fit_to(self, labeled: ChoiceData, encoder: Encoder, at: np.ndarray) -> float:
         """With the draws of the fit."""
@@ -122,10 +113,7 @@ class RandomCoefficients(Structure):
         requests = labeled.requests[order]
         customer = customer[order]
         firsts = np.flatnonzero(np.diff(customer, prepend=-1))
-        work = (
-            np.concatenate([[0], np.cumsum(labeled.sizes[order] + len(self.terms))])[firsts]
-            * self.draws
-        )
+        work = np.r_[0, np.cumsum(labeled.sizes[order] + len(self.terms))][firsts] * self.draws
         cuts = [*firsts[np.flatnonzero(np.diff(work // BLOCK_DRAWS, prepend=-1))], len(order)]
         scratch = Scratch() if plain.keep_alive else None
         blocks = [
@@ -133,11 +121,8 @@ class RandomCoefficients(Structure):
         ]
         keep = len(firsts) * len(self.terms) * self.draws <= KEPT_DRAWS
         family = self.family(encoder)
-        family = replace(
-            family,
-            keep_draws=keep,
-            random=tuple(term + bool(encoder.offsets) for term in family.random),
-        )
+        random = tuple(term + bool(encoder.offsets) for term in family.random)
+        family = replace(family, keep_draws=keep, random=random)
         design = Design(blocks, plain.n_terms, scratch, family, plain.offset)
         sample = Sample(np.arange(len(order)), labeled.depth[order], labeled.weight[order])
         return Likelihood(design, design.by_chooser(sample)), order
@@ -164,22 +149,15 @@ def _gathered(
     design: Design, requests: np.ndarray, customer: np.ndarray, scratch: Scratch | None
 ) -> Block:
     ascending = np.argsort(requests, kind="stable")
-    pieces = [
-        (block, block.rows(local), np.diff(block.offsets)[local])
-        for block, local, _ in design.split(requests[ascending])
-    ]
-    sizes = np.concatenate([own for *_, own in pieces])
-    rows = np.argsort(np.repeat(ascending, sizes), kind="stable")
-    matrix = np.ascontiguousarray(
-        np.hstack([block.matrix[:, own] for block, own, _ in pieces])[:, rows]
-    )
-    rank = np.concatenate([block.rank[own] for block, own, _ in pieces])[rows]
-    share = (
-        np.concatenate([b.share[own] for b, own, _ in pieces])[rows]
-        if len(pieces[0][0].share)
-        else np.zeros(0)
-    )
+    split = list(design.split(requests[ascending]))
+    pieces, first = [(block, block.rows(local)) for block, local, _ in split], split[0][0]
+    sizes = np.concatenate([np.diff(block.offsets)[local] for block, local, _ in split])
+    order = np.argsort(np.repeat(ascending, sizes), kind="stable")
+    matrix = np.ascontiguousarray(np.hstack([b.matrix[:, rows] for b, rows in pieces])[:, order])
+    rank, share = np.concatenate([b.rank[rows] for b, rows in pieces])[order], np.zeros(0)
+    if len(first.share):
+        share = np.concatenate([b.share[rows] for b, rows in pieces])[order]
     offsets = np.concatenate([[0], np.cumsum(sizes[np.argsort(ascending)])])
     if scratch:
         np.save(path := scratch.path / f"{customer[0]}.npy", matrix)
-    return Block(path if scratch else matrix, offsets, rank, share, pieces[0][0].outside, customer)
+    return Block(path if scratch else matrix, offsets, rank, share, first.outside, customer)

@@ -38,32 +38,32 @@ def _sobol(terms: int, draws: int, seed: int) -> Ints:
 def _halton(primes: Ints, start: int, count: int, draws: int) -> Floats:
     out = np.empty((count, len(primes), draws))
     for k, base in enumerate(primes):
-        places = int(62 / np.log2(base))
-        digits, worth = np.zeros(places, np.int64), base ** np.arange(places - 1, -1, -1)
-        index, mirrored, scale = start, 0, 1 / float(base) ** places
-        for place in range(places):
-            index, digits[place] = divmod(index, base)
-            mirrored += digits[place] * worth[place]
+        length = int(62 / np.log2(base))
+        digits, worth = np.zeros(length, np.int64), base ** np.arange(length - 1, -1, -1)
+        index, mirrored, scale = start, 0, 1 / float(base) ** length
+        for digit in range(length):
+            index, digits[digit] = divmod(index, base)
+            mirrored += digits[digit] * worth[digit]
         for point in range(count * draws):  # counting up carries digits, and needs no division
             out[point // draws, k, point % draws] = mirrored * scale
-            place = 0
-            while digits[place] == base - 1:
-                digits[place], mirrored = 0, mirrored - (base - 1) * worth[place]
-                place += 1
-            digits[place], mirrored = digits[place] + 1, mirrored + worth[place]
+            digit = 0
+            while digits[digit] == base - 1:
+                digits[digit], mirrored = 0, mirrored - (base - 1) * worth[digit]
+                digit += 1
+            digits[digit], mirrored = digits[digit] + 1, mirrored + worth[digit]
     return out
 
 
 def standardised(points: Floats, distributions: tuple[str, ...]) -> Floats:
-    """Uniform draws as each term's own: standard normal, or between -1 and 1."""
+    """Uniform draws in each term's distribution: standard normal, or between -1 and 1."""
     from scipy.special import ndtri
 
     for k, distribution in enumerate(distributions):
-        own = points[:, k]
+        u = points[:, k]
         if distribution == "uniform":
-            own[:] = 2 * own - 1
+            u[:] = 2 * u - 1
         elif distribution == "triangular":
-            own[:] = np.where(own < 0.5, np.sqrt(2 * own) - 1, 1 - np.sqrt(2 - 2 * own))
+            u[:] = np.where(u < 0.5, np.sqrt(2 * u) - 1, 1 - np.sqrt(2 - 2 * u))
         else:
-            ndtri(own, out=own)
+            ndtri(u, out=u)
     return points

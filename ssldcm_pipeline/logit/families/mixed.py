@@ -38,7 +38,7 @@ class Mixed(Family):
     random: tuple[int, ...]
     distributions: tuple[str, ...]
     entries: tuple[tuple[int, int], ...]
-    """Of L, as places in `random`."""
+    """Of L, as indices in `random`."""
     draws: int
     sampler: str
     seed: int
@@ -54,7 +54,7 @@ class Mixed(Family):
         )
         return sampling.standardised(points, self.distributions)
 
-    def tastes(self, at: Floats, z: Floats) -> Floats:
+    def coefficients(self, at: Floats, z: Floats) -> Floats:
         """Draws by terms: the coefficients of a customer whose standard draws are `z`."""
         layout, coefs = self._layout(at), np.empty((len(at) - len(self.entries), z.shape[1]))
         _coefficients(at, z, layout, coefs)
@@ -63,23 +63,16 @@ class Mixed(Family):
     def evaluate(self, block: Block, labels: Labels, at: Floats, wanted: Wanted) -> Sums:
         """In `each`, a customer's values stand on their first request."""
         assert block.codes is not None
-        first, key = int(block.codes[0]), self.draws
-        if (z := block.kept.get(key)) is None:
+        first = int(block.codes[0])
+        if (z := block.kept.get(self.draws)) is None:
             z = self.standard_draws(first, int(block.codes[-1]) + 1 - first)
-            block.kept |= {key: z} if self.keep_draws else {}
+            block.kept |= {self.draws: z} if self.keep_draws else {}
         each = np.zeros((len(labels.requests) if wanted.each else 0, len(at) + 1))
-        sums = _accumulate(
-            *(
-                block.matrix,
-                block.offsets,
-                block.rank,
-                block.codes - first,
-                *labels[:3],
-                labels.pick,
-            ),
-            *(at, z, self._layout(at), wanted.gradient, wanted.curvature, each),
+        data = block.matrix, block.offsets, block.rank, block.codes - first
+        value, gradient, lower = _accumulate(
+            *data, labels, at, z, self._layout(at), wanted.gradient, wanted.curvature, each
         )
-        return Sums(sums[0], sums[1], sums[2], each)
+        return Sums(value, gradient, lower, each)
 
     def _layout(self, at: Floats) -> _Layout:
         terms, random = len(at) - len(self.entries), np.array(self.random)
@@ -182,11 +175,11 @@ def _add_set(
             _add_scaled(mean, work.apart[j, t], work.odds[j])
         _add_scaled(work.score[t], -sign, mean)
         for u in range(t + 1 if with_curvature else 0):
-            own, other = work.information[t * (t + 1) // 2 + u], work.mean[u]
+            entry, other = work.information[t * (t + 1) // 2 + u], work.mean[u]
             for r in range(draws):
-                own[r] -= sign * mean[r] * other[r]
+                entry[r] -= sign * mean[r] * other[r]
             for j in range(count):
-                _add_scaled(own, sign * work.apart[j, t] * work.apart[j, u], work.odds[j])
+                _add_scaled(entry, sign * work.apart[j, t] * work.apart[j, u], work.odds[j])
 
 
 @step
@@ -247,18 +240,14 @@ def _derivatives(
         score[a] = total
         for b in range(a + 1 if with_curvature else 0):
             u, other, total = layout.term[b], work.chain[b], 0.0
-            own = work.information[max(t, u) * (max(t, u) + 1) // 2 + min(t, u)]
+            entry = work.information[max(t, u) * (max(t, u) + 1) // 2 + min(t, u)]
             first, second = work.score[t], work.score[u]
             for r in range(draws):
-                total += posterior[r] * chain[r] * other[r] * (own[r] - first[r] * second[r])
+                total += posterior[r] * chain[r] * other[r] * (entry[r] - first[r] * second[r])
             if t == u and layout.sign[t]:  # the exp bends too
                 for r in range(draws):
-                    total -= (
-                        posterior[r]
-                        * first[r]
-                        * chain[r]
-                        * (1.0 if b < terms else z[layout.draw[b - terms], r])
-                    )
+                    inner = 1.0 if b < terms else z[layout.draw[b - terms], r]
+                    total -= posterior[r] * first[r] * chain[r] * inner
             lower[a, b] += weight * (total + score[a] * score[b])
 
 
@@ -268,10 +257,7 @@ def _accumulate(
     offsets: Ints,
     rank: Ints,
     customer: Ints,
-    requests: Ints,
-    depths: Ints,
-    weights: Floats,
-    pick: Ints,
+    labels: Labels,
     at: Floats,
     z: Floats,
     layout: _Layout,
@@ -279,6 +265,7 @@ def _accumulate(
     with_curvature: bool,
     each: Floats,
 ) -> tuple[float, Floats, Floats]:
+    requests, depths, weights, pick = labels.requests, labels.depth, labels.weight, labels.pick
     terms, size, draws, most = len(x), len(at), z.shape[2], widest(offsets, requests)
     a, b = np.zeros((3, terms, draws)), np.zeros((4, draws))
     pairs = np.zeros((terms * (terms + 1) // 2 * with_curvature, draws))
@@ -289,9 +276,9 @@ def _accumulate(
     total, gradient, score, lower = 0.0, np.zeros(size), np.zeros(size), np.zeros((size, size))
     first, room = 0, 0.0
     for i in range(len(requests)):
-        own, start, stop = customer[requests[i]], offsets[requests[i]], offsets[requests[i] + 1]
+        who, start, stop = customer[requests[i]], offsets[requests[i]], offsets[requests[i] + 1]
         if i == first:
-            _coefficients(at, z[own], layout, work.coefs)
+            _coefficients(at, z[who], layout, work.coefs)
             work.log_likelihood[:], work.product[:], work.score[:], pairs[:] = 0.0, 1.0, 0.0, 0.0
         for stage in range(1, 2 if len(pick) else max(depths[i], 1) + 1):
             chosen = start + pick[i] if len(pick) else start
@@ -305,10 +292,10 @@ def _accumulate(
                 if (room := room + math.log(count + 1)) > 600:
                     _take_logs(work)
                     room = 0.0
-        if len(pick) or i + 1 == len(requests) or customer[requests[i + 1]] != own:
+        if len(pick) or i + 1 == len(requests) or customer[requests[i + 1]] != who:
             value = _posterior(work)
             if with_gradient:
-                _derivatives(z[own], layout, weights[first], with_curvature, work, score, lower)
+                _derivatives(z[who], layout, weights[first], with_curvature, work, score, lower)
             total += weights[first] * value
             _add_scaled(gradient, weights[first], score)
             if len(each):

@@ -179,8 +179,8 @@ def _soft_label(terms: int, inclusive: float, size: int, at: int, work: _Work) -
     for t in range(terms):
         pull, source = same(0.0), t * work.z.shape[1] + np.int64(at)
         for j in range(0, rows, WIDTH):
-            own = load(work.z, source + j, rows - j) - work.mean[t]
-            pull += load(work.target, j, rows - j) * own
+            d = load(work.z, source + j, rows - j) - work.mean[t]
+            pull += load(work.target, j, rows - j) * d
         work.score[t] = total(pull)
     return total(value)
 
@@ -189,7 +189,7 @@ def _soft_label(terms: int, inclusive: float, size: int, at: int, work: _Work) -
 def _candidates(
     x: Floats, rank: Ints, start: int, size: int, origin: int, at: int, work: _Work
 ) -> float:
-    """Their inclusive value. Their own spread is information lost, and takes `size` more
+    """Their inclusive value. Their covariance is information lost, and takes `size` more
     columns."""
     compact()
     for j in range(size):
@@ -267,8 +267,8 @@ def _add_narrow(
     for a in narrow.terms[:varying]:
         for b in narrow.terms[:varying]:
             one, other = slots[uint64(a)], slots[uint64(b)]
-            own = narrow.information[uint64(max(one, other)), uint64(min(one, other))]
-            out[uint64(a), uint64(b)] += own
+            entry = narrow.information[uint64(max(one, other)), uint64(min(one, other))]
+            out[uint64(a), uint64(b)] += entry
 
 
 @step
@@ -325,19 +325,19 @@ def _sweep(
         teacher = labels.teachers[labels.teacher[i]] if soft else coef
         if len(labels.ranked) and (labels.pseudo_depth if soft else depth) > 0:
             continue
-        count, source, first, own, chosen = 0, x, start, coef, 0
+        count, source, first, beta, chosen = 0, x, start, coef, 0
         if len(slots) and (depth or soft):  # with no label, constant terms have a score too
             count = _narrowed(x, start, size, slots[request], coef, teacher, narrow)
         coming = labels.requests[min(i + 1, len(labels.requests) - 1)]
         if count or coming > request + 1:  # `utilities` asks for what simply follows
             _ask_for(x, offsets, coming, slots)
         if count:
-            source, first, own, teacher = narrow.x[:count], uint64(0), narrow.coef, narrow.teacher
+            source, first, beta, teacher = narrow.x[:count], uint64(0), narrow.coef, narrow.teacher
         if at and (count or at >= TILE_ROWS):
             add_products(work.z, work.w, at, information)
             at = uint64(0)
 
-        utilities(source, first, size, own, work.utility)
+        utilities(source, first, size, beta, work.utility)
         if soft:
             depth = np.int64(labels.pseudo_depth)
             utilities(source, first, size, teacher, work.other)

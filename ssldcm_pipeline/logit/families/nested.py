@@ -30,9 +30,9 @@ class Nested(ClosedFamily):
     parent: Ints
     """By nest."""
     which: Ints
-    """By nest: its λ's place among the parameters that follow the terms."""
+    """By nest: its λ's index among the parameters that follow the terms."""
     shared: tuple[tuple[Ints, Ints], ...] = ()
-    """For each alternative whose allocations are estimated: its memberships, and the places of the
+    """For each alternative whose allocations are estimated: its memberships, and the indices of the
     logits of all but the last."""
     effort = 3
 
@@ -41,22 +41,13 @@ class Nested(ClosedFamily):
         each = np.zeros((len(labels.requests) if wanted.each else 0, size + 1))
         net, target = self._net(at[len(x) :]), self._target(block, labels)
         value, gradient, lower, cross, pull = accumulate(
-            x,
-            block.offsets,
-            block.codes,
-            *labels[:3],
-            target,
-            at,
-            net,
-            wanted.gradient,
-            wanted.curvature,
-            each,
+            x, block.offsets, block.codes, labels, target, at, net, *wanted[:2], each
         )
         information = lower[:size, :size] + cross + cross.T
         for members, logits in self.shared:
             share = np.exp(net.log_share[members[:-1]])
-            own = np.ix_(len(x) + logits, len(x) + logits)
-            information[own] += pull[members].sum() * (np.diag(share) - np.outer(share, share))
+            index = np.ix_(len(x) + logits, len(x) + logits)
+            information[index] += pull[members].sum() * (np.diag(share) - np.outer(share, share))
         return Sums(value, gradient, information, each)
 
     def predict(self, block: Block, requests: Ints, at: Floats) -> tuple[Floats, Floats]:
@@ -72,18 +63,17 @@ class Nested(ClosedFamily):
     ) -> tuple[Floats, Floats]:
         x, rows = block.matrix, block.rows_of(requests)
         slopes = np.zeros((rows * with_slopes, len(at)))
-        return by_row(
-            x, block.offsets, block.codes, requests, at, self._net(at[len(x) :]), rows, slopes
-        ), slopes
+        net = self._net(at[len(x) :])
+        return by_row(x, block.offsets, block.codes, requests, at, net, rows, slopes), slopes
 
     def _net(self, shape: Floats) -> Net:
         log_share, which = np.append(self.log_share, 0), np.append(self.which, NONE)
         slope = np.zeros((len(log_share) if self.shared else 0, len(shape)))
         for members, logits in self.shared:
-            log_share[members] = (own := np.append(shape[logits], 0)) - np.logaddexp.reduce(own)
-            slope[np.ix_(members, logits)] = np.eye(len(members))[:, :-1] - np.exp(
-                log_share[members[:-1]]
-            )
+            values = np.append(shape[logits], 0)
+            log_share[members] = values - np.logaddexp.reduce(values)
+            share = np.exp(log_share[members[:-1]])
+            slope[np.ix_(members, logits)] = np.eye(len(members))[:, :-1] - share
         lam = np.exp(np.clip(np.append(shape, 0)[which], -30, 30))
         nest_of, parent = np.append(self.nest_of, len(self.parent)), np.append(self.parent, NONE)
         return Net(nest_of, parent, which, lam, log_share, slope)
@@ -98,11 +88,11 @@ class Nested(ClosedFamily):
             target = np.zeros(len(target))
             target[np.cumsum(sizes) - sizes + labels.pick] = 1
         for teacher in np.unique(labels.teacher[labels.teacher != NO_TEACHER]):
-            own = labels.teacher == teacher
-            logs, taught = self.predict(block, labels.requests[own], labels.teachers[teacher])
+            pupils = labels.teacher == teacher
+            logs, taught = self.predict(block, labels.requests[pupils], labels.teachers[teacher])
             if labels.pseudo_depth:
-                starts = np.cumsum(sizes[own]) - sizes[own]
-                best = logs == np.repeat(np.maximum.reduceat(logs, starts), sizes[own])
-                taught = best / np.repeat(np.add.reduceat(1.0 * best, starts), sizes[own])
-            target[np.repeat(own, sizes)] = taught
+                starts = np.cumsum(sizes[pupils]) - sizes[pupils]
+                best = logs == np.repeat(np.maximum.reduceat(logs, starts), sizes[pupils])
+                taught = best / np.repeat(np.add.reduceat(1.0 * best, starts), sizes[pupils])
+            target[np.repeat(pupils, sizes)] = taught
         return target

@@ -70,17 +70,17 @@ def _line_up(x: Floats, offsets: Ints, rank: Ints, labels: Labels) -> tuple[Ints
         starts[group + 1] = starts[group] + WIDTH * (offsets[largest + 1] - offsets[largest])
     rows, room = np.zeros(starts[-1], np.int32), aligned(2, starts[-1] - starts[-2])
     for group in range(len(starts) - 1):
-        own = rows[starts[group] : starts[group + 1]]
-        _order(x, offsets, rank, labels, ranked[group * WIDTH :], own, room[0], room[1])
+        lined = rows[starts[group] : starts[group + 1]]
+        _order(x, offsets, rank, labels, ranked[group * WIDTH :], lined, room[0], room[1])
     return starts, rows
 
 
 @step
 def _order(
     x: Floats, offsets: Ints, rank: Ints, labels: Labels, entries: Ints, rows: Ints,
-    utility: Floats, places: Floats,
+    utility: Floats, ranks: Floats,
 ) -> None:  # fmt: skip
-    """Of the first eight `entries`. A lane's spare places hold its first row."""
+    """Of the first eight `entries`. A lane's spare slots hold its first row."""
     compact()
     terms, wide, taught = labels.teachers.shape[1], x.shape[1], False
     for lane in range(min(WIDTH, len(entries))):
@@ -97,31 +97,31 @@ def _order(
             continue
         taught, teacher = True, labels.teacher[i] * terms
         for k in range(stop - start):
-            own = same(0.0)
+            products = same(0.0)
             for t in range(0, terms, WIDTH):
                 values = load(x, (start + k) * wide + t, WIDTH)
-                own += values * load(labels.teachers, teacher + t, terms - t)
+                products += values * load(labels.teachers, teacher + t, terms - t)
                 prefetch(x, (offsets[coming] + k) * wide + t)
-            utility[uint64(k * WIDTH + lane)] = total(own)
+            utility[uint64(k * WIDTH + lane)] = total(products)
     if taught:
-        _places(utility, len(rows), places)
+        _ranks(utility, len(rows), ranks)
     for lane in range(min(WIDTH, len(entries)) if taught else 0):
         request = labels.requests[entries[lane]]
         start, stop = offsets[request], offsets[request + 1]
         for k in range(stop - start if labels.teacher[entries[lane]] != NO_TEACHER else 0):
-            rows[uint64(np.int64(places[uint64(k * WIDTH + lane)]) * WIDTH + lane)] = start + k
+            rows[uint64(np.int64(ranks[uint64(k * WIDTH + lane)]) * WIDTH + lane)] = start + k
 
 
 @step
-def _places(value: Floats, columns: int, places: Floats) -> None:
+def _ranks(value: Floats, columns: int, ranks: Floats) -> None:
     """Sort by counting, which is free of branches. Of equal rows, the earlier is ahead."""
     for k in range(0, columns, WIDTH):
-        own, ahead = load(value, k, WIDTH), same(k / WIDTH)
+        mine, ahead = load(value, k, WIDTH), same(k / WIDTH)
         for j in range(0, k, WIDTH):
-            other, place = load(value, j, WIDTH), load(places, j, WIDTH)
-            ahead = where(own > other, ahead - 1.0, ahead)
-            store(places, j, where(own > other, place + 1.0, place))
-        store(places, k, ahead)
+            other, behind = load(value, j, WIDTH), load(ranks, j, WIDTH)
+            ahead = where(mine > other, ahead - 1.0, ahead)
+            store(ranks, j, where(mine > other, behind + 1.0, behind))
+        store(ranks, k, ahead)
 
 
 class _Work(NamedTuple):
@@ -218,15 +218,18 @@ def _stages(columns: int, work: _Work) -> None:
     stages, one, zero = load(work.stages, 0, WIDTH), same(1.0), same(0.0)
     top, summed, product, value = same(PADDING), zero, one, zero
     for k in range(columns - WIDTH, -1, -WIDTH):
-        own = load(work.utility, k, WIDTH)
-        best = greater(top, own)
-        lesser = exp((own - best) + (top - best))
-        joining, below = where(own > top, one, lesser), where(own > top, summed * lesser, summed)
+        utility = load(work.utility, k, WIDTH)
+        best = greater(top, utility)
+        lesser = exp((utility - best) + (top - best))
+        joining, below = (
+            where(utility > top, one, lesser),
+            where(utility > top, summed * lesser, summed),
+        )
         top, summed = best, joining + below
         inverse = one / summed
         store(work.share, k, joining * inverse)
         store(work.rest, k, below * inverse)
-        value += where(stages > k, own - top, zero)
+        value += where(stages > k, utility - top, zero)
         product = where(stages > k, product * summed, product)
         if k % (32 * WIDTH) == 0:  # before it can overflow
             store(work.value, 0, product)

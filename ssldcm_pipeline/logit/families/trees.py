@@ -6,7 +6,7 @@ is the gradient of log q. The parameters are the terms', then the log of each λ
 allocations' logits.
 
 The Hessian of any label is a weighted sum of d d' over the children, plus terms in λ and the
-allocations, less the label's own spread over its leaves. Of a ranking, only the first choice
+allocations, less the label's covariance over its leaves. Of a ranking, only the first choice
 counts.
 """
 
@@ -17,7 +17,7 @@ import numpy as np
 from numba import int64, uint64
 
 from ssldcm_pipeline.logit.compiling import kernel, step
-from ssldcm_pipeline.logit.family import PARTIAL
+from ssldcm_pipeline.logit.family import PARTIAL, Labels
 from ssldcm_pipeline.logit.kernels import (
     TILE_ROWS,
     Floats,
@@ -94,7 +94,7 @@ class _Leaves(NamedTuple):
     q: Floats
     log_q: Floats
     flow: Floats
-    """By place in `marked`: its share of the label."""
+    """By index in `marked`: its share of the label."""
     terms: Floats
     shares: Floats
     """With `terms`: the gradient of each one's U."""
@@ -226,12 +226,12 @@ def _leaf_slopes(
             rest = z[terms:], column, slope[terms:], unit
             deviations(leaves.shares, uint64(first), uint64(rows), q, *rest)
         for t in range(size - terms):
-            place, kept = (terms + t) * z.shape[1] + int64(column), rows * len(net.share_slope[:1])
+            index, kept = (terms + t) * z.shape[1] + int64(column), rows * len(net.share_slope[:1])
             for j in range(0, rows, WIDTH):
-                own = load(z, place + j, kept - j)
+                d = load(z, index + j, kept - j)
                 if t == nodes.which[n]:
-                    own = own - (load(leaves.log_q, first + j, rows - j) + nodes.entropy[n])
-                store(z, place + j, own)
+                    d = d - (load(leaves.log_q, first + j, rows - j) + nodes.entropy[n])
+                store(z, index + j, d)
 
 
 @step
@@ -263,9 +263,9 @@ def _label(target: Floats, marked: Ints, partial: bool, nodes: _Nodes, leaves: _
         j = leaves.row[e]
         leaves.flow[k] = leaves.log_q[e] + nodes.log_p[leaves.up[e]]
         earlier = leaves.among[j] if k and leaves.row[marked[k - 1]] == j else -np.inf
-        leaves.among[j] = own = _log_add(earlier, leaves.flow[k])
+        leaves.among[j] = log_p = _log_add(earlier, leaves.flow[k])
         if k == len(marked) - 1 or leaves.row[marked[k + 1]] != j:
-            value = _log_add(value, own) if partial else value + target[j] * own
+            value = _log_add(value, log_p) if partial else value + target[j] * log_p
     for k, e in enumerate(marked):
         part = leaves.flow[k] - (value if partial else leaves.among[leaves.row[e]])
         leaves.flow[k] = target[leaves.row[e]] * (math.exp(part) if part else 1.0)
@@ -301,21 +301,23 @@ def _curvature(
         for t in range(size):
             z[t, column] = nodes.d[n, t]
         if nodes.which[n] != NONE:
-            own = terms + nodes.which[n]
-            cross[own, own] -= nodes.pull[n] * nodes.lam[n] * nodes.entropy[n] / 2
+            index = terms + nodes.which[n]
+            cross[index, index] -= nodes.pull[n] * nodes.lam[n] * nodes.entropy[n] / 2
         if nodes.which[up] != NONE:
             _add_cross(terms + nodes.which[up], nodes.flow[n], nodes.log_q[n], z, column, cross)
 
 
 @step
-def _add_cross(own: int, flow: float, log_q: float, z: Floats, column: int, cross: Floats) -> None:
-    cross[own, own] += flow * log_q / 2
+def _add_cross(
+    index: int, flow: float, log_q: float, z: Floats, column: int, cross: Floats
+) -> None:
+    cross[index, index] += flow * log_q / 2
     for t in range(len(cross)):
-        cross[own, t] += flow * z[t, column]
+        cross[index, t] += flow * z[t, column]
 
 
 @step
-def _label_spread(
+def _label_covariance(
     first: int, last: int, at: int, free: int, weight: float, nodes: _Nodes, leaves: _Leaves
 ) -> int:
     """Not knowing which of these marked leaves was taken loses information. Returns the next free
@@ -341,13 +343,12 @@ def _label_spread(
 
 @kernel
 def accumulate(
-    x: Floats, offsets: Ints, codes: Ints, requests: Ints, depths: Ints, weights: Floats,
-    target: Floats, parameters: Floats, net: Net, with_gradient: bool, with_curvature: bool,
-    each: Floats,
+    x: Floats, offsets: Ints, codes: Ints, labels: Labels, target: Floats, parameters: Floats,
+    net: Net, with_gradient: bool, with_curvature: bool, each: Floats,
 ) -> tuple[float, Floats, Floats, Floats, Floats]:  # fmt: skip
     """The last result is by membership: the weight of its allocation's Hessian."""
     compact()
-    size = len(parameters)
+    size, requests, depths, weights = len(parameters), labels.requests, labels.depth, labels.weight
     nodes, leaves = _room(net, len(codes), widest(offsets, requests), len(x), size)
     lower, cross = np.zeros((len(leaves.z), len(leaves.z))), np.zeros((size, size))
     gradient, score, pull = np.zeros(size), np.zeros(size), np.zeros(len(net.nest_of))
@@ -355,12 +356,12 @@ def accumulate(
     for i in range(len(requests)):
         start, rows = uint64(offsets[requests[i]]), offsets[requests[i] + 1] - offsets[requests[i]]
         utilities(x, start, uint64(rows), parameters, leaves.utility)
-        own, done = target[done:], done + rows
+        shares, done = target[done:], done + rows
         count, known = _grow(codes, start, uint64(rows), net, nodes, leaves)
-        labeled, moved = _sort(count, own, net, nodes, leaves)
+        labeled, moved = _sort(count, shares, net, nodes, leaves)
         marked = leaves.marked[:labeled]
         _probabilities(known, nodes, leaves)
-        value = _label(own, marked, depths[i] == PARTIAL, nodes, leaves)
+        value = _label(shares, marked, depths[i] == PARTIAL, nodes, leaves)
         summed += weights[i] * value
         score[:] = 0.0
         if with_gradient:
@@ -390,7 +391,7 @@ def accumulate(
                     depths[i] != PARTIAL and leaves.row[marked[k]] != leaves.row[marked[first]]
                 ):
                     if k > first + 1:
-                        free = _label_spread(first, k, at, free, weights[i], nodes, leaves)
+                        free = _label_covariance(first, k, at, free, weights[i], nodes, leaves)
                     first = k
             at = uint64(free)
             if at >= TILE_ROWS or i == len(requests) - 1:
