@@ -48,9 +48,9 @@ def paired(differences: pd.Series, comparisons: int = 1) -> Interval:
 def ratio(gains: pd.Series, gaps: pd.Series) -> Interval | None:
     """Fieller's interval for a ratio of two means over units, or None if the gap could be zero."""
     both = pd.concat([gains, gaps], axis=1).dropna().to_numpy()
-    (gain, gap) = both.mean(axis=0)
-    spread = stdtrit(len(both) - 1, 0.975) ** 2 * np.cov(both.T) * SHARED_TRAINING / len(both)
-    a, b, c = gap**2 - spread[1, 1], gain * gap - spread[0, 1], gain**2 - spread[0, 0]
+    gain, gap = both.mean(axis=0)
+    cov = stdtrit(len(both) - 1, 0.975) ** 2 * np.cov(both.T) * SHARED_TRAINING / len(both)
+    a, b, c = gap**2 - cov[1, 1], gain * gap - cov[0, 1], gain**2 - cov[0, 0]
     if gap <= NOISE or not a > 0:
         return None
     root = np.sqrt(max(b**2 - a * c, 0))
@@ -81,11 +81,9 @@ class Scores:
         groups = table.groupby(["metric", "algorithm", "label_percent"])["value"]
         values = dict(iter(groups))
         for key, each in units.items():
-            values |= {
-                (name, *key): column.dropna()
-                for name, column in each.items()
-                if (name, *key) in values
-            }
+            for name, column in each.items():
+                if (name, *key) in values:
+                    values[name, *key] = column.dropna()
         return cls(protocol, values, simulated)
 
     @property
@@ -133,6 +131,5 @@ class Scores:
         """The share of the way from the baseline to the fit on all labels, if that is ahead."""
         if "ceiling" not in self.algorithms(percent):
             return None
-        return ratio(
-            *(self.lead("log_likelihood", name, percent) for name in (algorithm, "ceiling"))
-        )
+        gains = self.lead("log_likelihood", algorithm, percent)
+        return ratio(gains, self.lead("log_likelihood", "ceiling", percent))

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import LogLocator, NullLocator
 
 from ssldcm_pipeline.estimators.registry import ALGORITHMS
 from ssldcm_pipeline.report.comparison import Scores, paired
@@ -47,33 +47,27 @@ def drawing(chart: Chart, size: tuple[float, float] = (4.8, 3.6)) -> Iterator[Ax
             figure.legend(loc="upper center", bbox_to_anchor=(0.53, 0.6 / size[1]), ncols=columns)
         ticks = axes.yaxis.get_major_formatter().format_ticks(list(axes.get_yticks()))
         if axes.get_ylabel() and max(map(len, ticks), default=0) > 4:  # they could push it off
-            place, extent = axes.get_position(), axes.yaxis.get_tightbbox()
+            box, extent = axes.get_position(), axes.yaxis.get_tightbbox()
             lost = max(0.01 - extent.x0 / figure.bbox.width, 0) if extent else 0
-            axes.set_position((place.x0 + lost, place.y0, place.width - lost, place.height))
-        figure.savefig(
-            buffer := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None}
-        )
+            axes.set_position((box.x0 + lost, box.y0, box.width - lost, box.height))
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     chart.uri = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 def _look(algorithm: str, scores: Scores) -> dict[str, Any]:
     known = ALGORITHMS[algorithm]
-    mark = " †" if algorithm == "bookings" else ""
+    label = known.name + (" †" if algorithm == "bookings" else "")
     dashes = "--" if algorithm not in scores.usable(scores.percents[0]) else "-"
-    return {
-        "label": known.name + mark,
-        "color": known.colour,
-        "marker": known.marker,
-        "linestyle": dashes,
-    }
+    return {"label": label, "color": known.colour, "marker": known.marker, "linestyle": dashes}
 
 
-def _logarithmic(axes: Axes, which: str) -> None:
+def _logarithmic(axes: Axes, which: str, ticks: tuple[int, ...] = (1, 3)) -> None:
     axes.set(**{f"{which}scale": "log"})
     axis = getattr(axes, f"{which}axis")
-    axis.set_major_locator(matplotlib.ticker.LogLocator(subs=(1, 3)))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_locator(matplotlib.ticker.NullLocator())
+    axis.set_major_locator(LogLocator(subs=ticks))
+    axis.set_major_formatter(lambda value, _: f"{value:g}")
+    axis.set_minor_locator(NullLocator())
 
 
 def against_baseline(scores: Scores, metric: str, names: Sequence[str], title: str = "") -> Chart:
@@ -82,7 +76,7 @@ def against_baseline(scores: Scores, metric: str, names: Sequence[str], title: s
     with drawing(chart := Chart(title or METRICS[metric].name)) as axes:
         axes.axhline(0, color="#555555", linewidth=0.9)
         step = np.diff(scores.percents).min(initial=10)
-        for place, name in enumerate(names):
+        for index, name in enumerate(names):
             percents = [p for p in scores.percents if (metric, name, p) in scores.values]
             units = [
                 100 / (scores.mean(metric, "baseline", p) or np.nan) if relative else 1
@@ -93,7 +87,7 @@ def against_baseline(scores: Scores, metric: str, names: Sequence[str], title: s
                 for percent, unit in zip(percents, units, strict=True)
             ]
             means, _, highs = np.array(intervals).reshape(-1, 3).T
-            shifted = np.array(percents) + 0.08 * step * (place - (len(names) - 1) / 2)
+            shifted = np.array(percents) + 0.08 * step * (index - (len(names) - 1) / 2)
             axes.errorbar(shifted, means, highs - means, elinewidth=0.7, **_look(name, scores))
         # The baseline's ROLIK is negative, which turns its percentage round.
         higher = METRICS[metric].sign > 0 and metric != "rolik"
@@ -108,9 +102,8 @@ def times(scores: Scores) -> Chart:
     with drawing(chart := Chart("Fitting time, with every K and β")) as axes:
         for name in scores.algorithms():
             percents = [p for p in scores.percents if name in scores.algorithms(p)]
-            axes.plot(
-                percents, [scores.mean("seconds", name, p) for p in percents], **_look(name, scores)
-            )
+            seconds = [scores.mean("seconds", name, percent) for percent in percents]
+            axes.plot(percents, seconds, **_look(name, scores))
         _logarithmic(axes, "y")
         axes.set(xlabel="Labeled share (%)", xticks=scores.percents)
         axes.set_ylabel("Seconds per fold\n(lower is better)")
@@ -130,25 +123,19 @@ def frontier(scores: Scores, percent: int) -> Chart:
         axes.plot(*zip(*efficient, strict=True), ":", color="#555555", zorder=1)
         _logarithmic(axes, "x")
         metric = "RD" if MAIN_METRIC[scores.protocol] == "rank_difference" else "log-likelihood"
-        axes.set(
-            xlabel="Seconds per fold (lower is better)",
-            ylabel=f"Gain in {metric}\n(higher is better)",
-        )
+        axes.set_xlabel("Seconds per fold (lower is better)")
+        axes.set_ylabel(f"Gain in {metric}\n(higher is better)")
     return chart
 
 
 def calibration(scores: Scores, counts: pd.DataFrame) -> Chart:
     percent = scores.percents[0]
-    own = counts.query("protocol == 'choices' and label_percent == @percent")
+    bands = counts.query("protocol == 'choices' and label_percent == @percent")
     with drawing(chart := Chart(f"Calibration on held-out requests, {percent}% labeled")) as axes:
         top = 0.05
         for name in [n for n in ("baseline", "auto", "ceiling") if n in scores.algorithms(percent)]:
-            sums = own[own["algorithm"] == name].pivot_table("value", "band", "count", "sum")
-            shares = (
-                sums[sums["rows"] >= 20]
-                .pipe(lambda t: t.div(t["rows"], axis=0))
-                .sort_values("expected")
-            )
+            sums = bands[bands["algorithm"] == name].pivot_table("value", "band", "count", "sum")
+            shares = sums.div(sums["rows"], axis=0)[sums["rows"] >= 20].sort_values("expected")
             axes.plot(shares["expected"], shares["chosen"], **_look(name, scores))
             top = max([top, *shares["expected"], *shares["chosen"]])
         axes.plot([0, top], [0, top], color="#bbbbbb", linewidth=0.9, zorder=1)
@@ -158,25 +145,16 @@ def calibration(scores: Scores, counts: pd.DataFrame) -> Chart:
 
 def sensitivity(values: pd.DataFrame, leg: int) -> Chart:
     """The value of time from the rule, by penalty, against that from real bookings."""
-    own = values[values["leg"] == leg]
-    with drawing(
-        chart := Chart(f"Value of an hour, {'outbound' if leg == 1 else 'return'}")
-    ) as axes:
-        for (gaps, rows), colour in zip(
-            own.query("source == 'rule'").groupby("gaps"), ["#0072b2", "#e69f00"], strict=False
-        ):
-            axes.plot(
-                rows["penalty"], rows["value"], "o-", color=colour, label=f"Rule, {gaps} gaps"
-            )
-        for real in own[own["identified"]].tail(1).itertuples():
+    of_leg, way = values[values["leg"] == leg], "outbound" if leg == 1 else "return"
+    with drawing(chart := Chart(f"Value of an hour, {way}")) as axes:
+        by_gaps = of_leg.query("source == 'rule'").groupby("gaps")
+        for (gaps, rows), colour in zip(by_gaps, ["#0072b2", "#e69f00"], strict=False):
+            label = f"Rule, {gaps} gaps"
+            axes.plot(rows["penalty"], rows["value"], "o-", color=colour, label=label)
+        for real in of_leg[of_leg["identified"]].tail(1).itertuples():
             axes.axhline(real.value, color="#d55e00", label="From bookings")
             if np.isfinite([real.low, real.high]).all():
                 axes.axhspan(real.low, real.high, color="#d55e00", alpha=0.15, linewidth=0)
-        axes.set(
-            xscale="log", xlabel="Penalty", ylabel="Fare per hour from the\nrequested departure"
-        )
-        axes.xaxis.set(
-            major_formatter=FuncFormatter(lambda value, _: f"{value:g}"),
-            minor_formatter=NullFormatter(),
-        )
+        _logarithmic(axes, "x", ticks=(1,))
+        axes.set(xlabel="Penalty", ylabel="Fare per hour from the\nrequested departure")
     return chart

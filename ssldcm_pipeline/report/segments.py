@@ -33,24 +33,17 @@ def segments_of(classes: Model, data: ChoiceData, domain: Domain) -> Segments:
     means = table.iloc[:, 2:].set_axis(encoder.names, axis=1)
     apart = (means - everyone.mean()) / everyone.std().replace(0, np.inf)
     profile, traits = {}, []
-    for (name, said), parts in zip(
-        term_names(encoder, domain.words).items(), encoder.products, strict=True
-    ):
+    named = term_names(encoder, domain.words)
+    for (name, said), parts in zip(named.items(), encoder.products, strict=True):
         angle = re.fullmatch(r"(sin|cos)\((\w+), (7|24)\)", name)
-        if (
-            angle
-            and (other := f"{'cos' if angle[1] == 'sin' else 'sin'}({angle[2]}, {angle[3]})")
-            in means
-        ):
-            if angle[1] == "sin":
+        if angle and (sine := f"sin{name[3:]}") in means and (cosine := f"cos{name[3:]}") in means:
+            if name == sine:
                 said = plain(angle[2], domain.words)
-                profile[said] = [
-                    _around(s, c, int(angle[3]))
-                    for s, c in zip(means[name], means[other], strict=True)
-                ]
+                points = zip(means[sine], means[cosine], strict=True)
+                profile[said] = [_around(s, c, int(angle[3])) for s, c in points]
                 spoken = [f"{said.lower()} around {when}" for when in profile[said]]
-                clear = np.hypot(means[name], means[other]) > 0.5
-                traits.append((clear * np.hypot(apart[name], apart[other]) / 2, spoken))
+                clear = np.hypot(means[sine], means[cosine]) > 0.5
+                traits.append((clear * np.hypot(apart[sine], apart[cosine]) / 2, spoken))
         elif parts[0][1] is not None:
             profile[said] = [f"{share:.0%}" for share in means[name]]
             traits.append((apart[name].clip(lower=0), [f"mostly {said.lower()}"] * len(means)))
@@ -64,17 +57,16 @@ def segments_of(classes: Model, data: ChoiceData, domain: Domain) -> Segments:
     descriptions = []
     for k in range(len(means)):
         ranked = sorted(((size.iloc[k], words[k]) for size, words in traits), reverse=True)
-        descriptions.append(
-            ", ".join(words for size, words in ranked[:3] if size > DISTINCT) or "like everyone"
-        )
+        distinct = [words for size, words in ranked[:3] if size > DISTINCT]
+        descriptions.append(", ".join(distinct) or "like everyone")
     return Segments(list(table["requests"] / table["requests"].sum()), descriptions, profile)
 
 
 def _around(sine: float, cosine: float, period: int) -> str:
     if np.hypot(sine, cosine) < 0.2:
         return "any"
-    place = round(np.arctan2(sine, cosine) / (2 * np.pi) * period) % period
-    return _DAYS[place] if period == 7 else f"{place}:00"
+    when = round(np.arctan2(sine, cosine) / (2 * np.pi) * period) % period
+    return _DAYS[when] if period == 7 else f"{when}:00"
 
 
 def _habit(

@@ -38,23 +38,13 @@ def cluster_tree(model: Any, title: str) -> Chart:
             x = [across[upper]] * 2 + [across[lower]] * 2
             y = np.array([0, 0.33, 0.67, 1]) + upper[1]
             axes.plot(x, y, color="#999999", linewidth=1)
+        font = {"ha": "center", "va": "center", "size": 7 if len(model.segment_nodes_) > 4 else 9}
         for node, depth in level.items():
             final = node in model.segment_nodes_
-            box = {
-                "boxstyle": "round,pad=0.35",
-                "fc": "#dcefe8" if final else "white",
-                "ec": "#555555",
-            }
+            fill = "#dcefe8" if final else "white"
+            box = {"boxstyle": "round,pad=0.35", "fc": fill, "ec": "#555555"}
             words = text[node] + (f"\n✕ {fate[node]}" if final and node in fate else "")
-            axes.text(
-                across[node, depth],
-                depth,
-                words,
-                ha="center",
-                va="center",
-                fontsize=7 if len(model.segment_nodes_) > 4 else 9,
-                bbox=box,
-            )
+            axes.text(across[node, depth], depth, words, font, bbox=box)
     return chart
 
 
@@ -82,7 +72,6 @@ def _layout(
         spots = sorted(above, key=lambda spot: (above[spot], spot))
         gap, steps = min(0.26, 0.8 / max(len(spots) - 1, 1)), np.arange(len(spots))
         left = isotonic_regression([above[spot] for spot in spots] - gap * steps).x
-        across |= dict(
-            zip(spots, np.clip(left, 0.1, 0.9 - gap * steps[-1]) + gap * steps, strict=True)
-        )
+        left = np.clip(left, 0.1, 0.9 - gap * steps[-1])
+        across.update(zip(spots, left + gap * steps, strict=True))
     return across, edges

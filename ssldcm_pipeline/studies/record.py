@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ssldcm_pipeline.errors import InputError, check_format
+from ssldcm_pipeline.errors import InputError, check_format, require
 from ssldcm_pipeline.reading.sources import Source, sha256
 from ssldcm_pipeline.storage.scratch import Scratch
 from ssldcm_pipeline.storage.writing import read_json
@@ -24,9 +24,8 @@ def results_of(run: Run) -> dict[str, Path]:
     listed = [("metrics", f"{name}.csv") for name in ("metrics", "coefficients", "variants")]
     listed += [("model", "model.json"), *domain_of(run.study).published]
     if "decisions" in run.steps:
-        listed += [
-            ("decisions", path.name) for path in sorted(run.get("decisions").path.glob("*.csv"))
-        ]
+        advice = sorted(run.get("decisions").path.glob("*.csv"))
+        listed += [("decisions", path.name) for path in advice]
     return {name: run.get(step).path / name for step, name in listed}
 
 
@@ -81,12 +80,9 @@ def _versions() -> dict[str, str]:
 def reproduce(path: Path) -> tuple[bool, list[str]]:
     """Run the study again from nothing. Returns whether the results match, and the findings."""
     manifest = read_json(path := path / "manifest.json" if path.is_dir() else path)
-    if not isinstance(manifest, dict) or "results" not in manifest:
-        check_format(
-            isinstance(manifest, dict) and manifest.get("format_version"), FORMAT_VERSION, str(path)
-        )
-        raise InputError(f"{path} is not a study's manifest. Pass its manifest.json.")
-    check_format(manifest.get("format_version"), FORMAT_VERSION, str(path))
+    version = manifest.get("format_version") if isinstance(manifest, dict) else None
+    check_format(version, FORMAT_VERSION, str(path))
+    require("results" in manifest, f"{path} is not a study's manifest. Pass its manifest.json.")
     with Scratch() as out:
         try:
             inputs = _inputs(manifest, path, out)
@@ -123,9 +119,9 @@ def _inputs(manifest: dict[str, Any], path: Path, out: Path) -> Inputs:
 
     def found(listed: dict[str, str]) -> Source:
         """Where it was, or where it is if it was moved along with the output folder."""
-        places = [Path(listed["path"]), home / listed["relative"]]
-        there = [Source.of(place, listed["name"]) for place in places if place.is_file()]
-        missing = Source(listed["name"], places[0], "")
+        paths = [Path(listed["path"]), home / listed["relative"]]
+        there = [Source.of(each, listed["name"]) for each in paths if each.is_file()]
+        missing = Source(listed["name"], paths[0], "")
         return max([*there, missing], key=lambda source: source.sha256 == listed["sha256"])
 
     if manifest["generated"]:

@@ -25,8 +25,8 @@ TICK_BYTES = 2**26
 
 def remember(out: Path, study: Study, origin: str, changes: Mapping[str, Any]) -> None:
     """Have the UI serve this study, with the settings that the command line changed."""
-    place = origin if origin in BUILT_IN else str(Path(origin).resolve())
-    write_json(out / study.name / "watch.json", {"study": place, "changes": changes})
+    source = origin if origin in BUILT_IN else str(Path(origin).resolve())
+    write_json(out / study.name / "watch.json", {"study": source, "changes": changes})
 
 
 def served(out: Path) -> list[Study]:
@@ -34,9 +34,7 @@ def served(out: Path) -> list[Study]:
     studies = {name: load_study(name) for name in BUILT_IN}
     for path in [*Path.cwd().glob("study.toml"), *sorted(out.glob("*/watch.json"))]:
         try:
-            entry: Any = (
-                read_json(path) if path.suffix == ".json" else {"study": path, "changes": {}}
-            )
+            entry = read_json(path) if path.suffix == ".json" else {"study": path, "changes": {}}
             study = load_study(entry["study"]).changed(**entry["changes"])
             studies[study.name] = study
         except InputError as error:
@@ -60,9 +58,8 @@ def _is_quiet(path: Path) -> bool:
 
 
 def is_arriving(study: Study, out: Path) -> bool:
-    return not all(
-        map(_is_quiet, [*watched(study, out).values(), *booking_files(study, out).values()])
-    )
+    paths = [*watched(study, out).values(), *booking_files(study, out).values()]
+    return not all(map(_is_quiet, paths))
 
 
 @dataclass
@@ -75,11 +72,9 @@ class Watch:
     @classmethod
     def at(cls, cursor: str | None, folder: Path) -> "Watch":
         """If the memory is lost, it starts afresh, and published files are not run again."""
+        cursor = cursor or "{}"
         try:
-            stored = (cursor or "{}").startswith("{")
-            return cls(
-                **(json.loads(cursor or "{}") if stored else read_json(folder / str(cursor)))
-            )
+            return cls(**json.loads(cursor) if cursor[0] == "{" else read_json(folder / cursor))
         except (InputError, TypeError, ValueError):
             return cls()
 
@@ -100,17 +95,14 @@ class Watch:
         A file is whole once two looks find it the same and it has been quiet. A new file that is
         still being written is left for later, but one that is being replaced holds the study back.
         """
-        files, quiet = watched(study, out), at_rest(study, out)
-        stamps = {name: list(stamp(path)) for name, path in files.items()}
-        whole = {name: mark for name, mark in stamps.items() if name in quiet}
-        for name, path in booking_files(study, out).items():  # no log's name begins with a slash
-            stamps[f"/{name}"] = list(stamp(path))
-            whole |= {f"/{name}": stamps[f"/{name}"]} if _is_quiet(path) else {}
-        whole = {name: mark for name, mark in whole.items() if self.seen.get(name) == mark}
+        files = watched(study, out)
+        # No log's name begins with a slash.
+        paths = files | {f"/{name}": path for name, path in booking_files(study, out).items()}
+        stamps = {name: list(stamp(path)) for name, path in paths.items()}
+        whole = {n: s for n, s in stamps.items() if self.seen.get(n) == s and _is_quiet(paths[n])}
         self.seen = stamps
-        if whole == self.handled or any(
-            name in self.handled or name[0] == "/" for name in stamps.keys() - whole
-        ):
+        held_back = any(name in self.handled or name[0] == "/" for name in stamps.keys() - whole)
+        if held_back or whole == self.handled:
             return None
         self.handled = whole
         return {name: path for name, path in files.items() if name in whole}

@@ -56,8 +56,8 @@ def tasks_of(run: Run) -> list[Task]:
         if not (step.partitions or run.before(name) & set(fits))
     ]
     tasks += [each[0] for each in fits.values()] + [t for each in fits.values() for t in each[1:]]
-    place = {task: number for number, task in enumerate(tasks)}
-    tasks.sort(key=lambda task: place.get(_batch_of(run, task), place[task]))
+    index = {task: number for number, task in enumerate(tasks)}
+    tasks.sort(key=lambda task: index.get(_batch_of(run, task), index[task]))
     return [*files, *tasks] if files else [task for task in tasks if not run.is_kept(*task)]
 
 

@@ -31,18 +31,15 @@ def convert(file: Opened, request: Sequence[Column], typed: Path, db: Connection
     write_parquet(db, query("vendor_request"), asked)
     json_lines.check_records(asked, file.name)
     # Under another spelling of a name, the user's own column stands after ours.
-    names = list(
-        {
-            header_key(name): name for name in json_lines.keys(asked, file.name, distinct=False)
-        }.values()
-    )
+    keys = json_lines.keys(asked, file.name, distinct=False)
+    names = {header_key(name): name for name in keys}.values()
     inner = replace(file, records=asked, names=[*names, *file.constants])
     columns = [replace(column, required=False, nullable=True) for column in request]
     converted = convert_opened(
         inner, requests, [*columns, Column("booked_itinerary_id", "id", False)]
     )
-    own_id = f"coalesce(request_id, {literal(file.name + ':')} || {LINE}) AS request_id"
-    db.execute(f"CREATE VIEW requests AS SELECT * REPLACE ({own_id}) FROM {parquet(requests)}")
+    request_id = f"coalesce(request_id, {literal(file.name + ':')} || {LINE}) AS request_id"
+    db.execute(f"CREATE VIEW requests AS SELECT * REPLACE ({request_id}) FROM {parquet(requests)}")
     # A response can take megabytes, so they are parsed a row group at a time.
     response = "record ->> 'response'" if "response" in file.names else "record"
     with pq.ParquetFile(file.records) as stored:
@@ -59,8 +56,9 @@ def convert(file: Opened, request: Sequence[Column], typed: Path, db: Connection
     write_parquet(db, f"FROM {parquet(*sorted(file.scratch.glob('part-*')))}", typed)
     [(undated,)] = db.sql("SELECT count(*) FROM requests WHERE searched_at IS NULL").fetchall()
     db.execute("DROP VIEW requests")
-    notes = [
-        f"{file.name}: {undated:,} requests do not say when they were made, so terms that need "
-        "searched_at are left out."
-    ] * bool(undated)
-    return replace(converted, rows=pq.read_metadata(typed).num_rows, notes=converted.notes + notes)
+    if undated:
+        converted.notes.append(
+            f"{file.name}: {undated:,} requests do not say when they were made, so terms that need "
+            "searched_at are left out."
+        )
+    return replace(converted, rows=pq.read_metadata(typed).num_rows)

@@ -72,15 +72,14 @@ def stage_file(
             if not column.startswith("_") or column in ("_customer", "_weight")
         ]
         added = "".join(f", NULL::DOUBLE AS {c}" for c in ("_rank", "_counts") if c not in columns)
-        currency = (
-            f"coalesce(_currency, {literal(converted.currency) if converted.currency else 'NULL'})"
-        )
+        currency = literal(converted.currency) if converted.currency else "NULL"
         # Only with an outside option does an empty cell differ from a no.
         choice = "_choice" if is_implied(study.outside_option) else "coalesce(_choice, false)"
         write_parquet(
             db,
             f"""SELECT _request,
-                * EXCLUDE (_request) REPLACE ({choice} AS _choice, {currency} AS _currency),
+                * EXCLUDE (_request)
+                REPLACE ({choice} AS _choice, coalesce(_currency, {currency}) AS _currency),
                 {literal(name)} AS _file,
                 hash(_alternative, {", ".join(content)}) AS _content {added} FROM ({select})""",
             target,
@@ -191,18 +190,8 @@ def _describe(db: Connection) -> dict[str, Any]:
     offers = db.sql("FROM offers")
     info["schema"] = dict(zip(offers.columns, map(str, offers.types), strict=True))
     names = [name for name in offers.columns if not name.startswith("_")]
-    tests = [
-        f"[count({c}) = count(*) AND {varied}, count({c}) = 0]"
-        for name, c in zip(names, map(identifier, names), strict=True)
-        for varied in [
-            f"count(DISTINCT {c}) BETWEEN 2 AND {MOST_LEVELS}"
-            if info["schema"][name] == "VARCHAR"
-            else f"min({c}) < max({c})"
-        ]
-    ]
-    found = dict(
-        zip(names, db.sql(f"SELECT {', '.join(tests)} FROM offers").fetchall()[0], strict=True)
-    )
+    tests = ", ".join(_usable_and_empty(identifier(n), info["schema"][n]) for n in names)
+    found = dict(zip(names, db.sql(f"SELECT {tests} FROM offers").fetchall()[0], strict=True))
     info["unusable"] = [name for name, (usable, _) in found.items() if not usable]
     info["filled"] = [name for name, (_, empty) in found.items() if not empty]
     info["notes"], info["currencies"] = [], info["currencies"] or []
@@ -217,3 +206,10 @@ def _describe(db: Connection) -> dict[str, Any]:
             "coefficient serves them all. Convert the prices, or run one study per currency."
         )
     return info
+
+
+def _usable_and_empty(column: str, kind: str) -> str:
+    varied = f"min({column}) < max({column})"
+    if kind == "VARCHAR":
+        varied = f"count(DISTINCT {column}) BETWEEN 2 AND {MOST_LEVELS}"
+    return f"[count({column}) = count(*) AND {varied}, count({column}) = 0]"

@@ -31,10 +31,8 @@ def _apply_rule(run: Run, folder: Path) -> Info:
     """Fill `folder` with `dominant.parquet` and `labels.parquet`, and count what the rule did."""
     offers = run.get("offers")
     with connect() as db:
-        source = (
-            f"read_parquet({path_literal(offers.path / 'offers.parquet')}, file_row_number = true)"
-        )
-        db.execute(f"CREATE VIEW offers AS FROM {source}")
+        path = path_literal(offers.path / "offers.parquet")
+        db.execute(f"CREATE VIEW offers AS FROM read_parquet({path}, file_row_number = true)")
         db.execute(f"CREATE TABLE rule AS {query('dominance')}")
         write_parquet(db, "FROM rule", folder / "dominant.parquet")
         labels = "SELECT request_id, itinerary_id FROM rule WHERE dominant = 1"
@@ -72,14 +70,13 @@ class Ruled:
         return cls(data, by_rule, rows[count[request] == 1])
 
     @cached_property
-    def _shortlists(self) -> list[tuple[slice, Shortlists]]:
+    def _shortlists(self) -> list[tuple[np.ndarray, Shortlists]]:
         table, found = self.data.table, []
         for first, last in table.blocks:
             chunk = table.chunk(first, last)
-            values = chunk.numbers("fare"), chunk.numbers("mismatch")
-            found.append(
-                (slice(first, last), Shortlists(*values, chunk.offsets - chunk.offsets[0]))
-            )
+            fare, mismatch = chunk.numbers("fare"), chunk.numbers("mismatch")
+            lists = Shortlists(fare, mismatch, chunk.offsets - chunk.offsets[0])
+            found.append((np.arange(first, last), lists))
         return found
 
     def evaluate(self, model: Estimator) -> Results:
@@ -93,8 +90,8 @@ class Ruled:
 
     def _measure(self, model: Model) -> dict[str, np.ndarray]:
         parts = [
-            lists.measure(model.preferences(self.data.take(np.r_[span])))
-            for span, lists in self._shortlists
+            lists.measure(model.preferences(self.data.take(requests)))
+            for requests, lists in self._shortlists
         ]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 

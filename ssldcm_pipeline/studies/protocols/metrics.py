@@ -17,7 +17,7 @@ LOWEST_PERCENTS = (10, 20, 30, 40, 50)
 CALIBRATION_EDGES = np.array([0, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.01])
 
 
-def _spread(per_request: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def _repeat(per_request: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     return np.repeat(per_request, np.diff(offsets))
 
 
@@ -33,8 +33,8 @@ def positions(
     utility: np.ndarray, chosen: np.ndarray, offsets: np.ndarray
 ) -> dict[str, np.ndarray]:
     """From the place that the chosen row gets: top1, position difference and reciprocal rank."""
-    sizes, margin = np.diff(offsets), _spread(_margins(utility, offsets), offsets)
-    lead = utility - _spread(_total(utility * chosen, offsets), offsets)
+    sizes, margin = np.diff(offsets), _repeat(_margins(utility, offsets), offsets)
+    lead = utility - _repeat(_total(utility * chosen, offsets), offsets)
     above = _total(lead > margin, offsets).astype(int)
     tied = np.maximum(_total(np.abs(lead) <= margin, offsets).astype(int), 1)
     harmonic = np.concatenate([[0], np.cumsum(1 / np.arange(1, sizes.max() + 2))])
@@ -48,10 +48,8 @@ def positions(
 
 def rank_difference(true: np.ndarray, estimated: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """(1 - τ) / 2, with Kendall's tau-b between two sets of utilities."""
-    given = (np.array(values, float) for values in (true, estimated))
-    one, other, agreed = _pairs(
-        *given, _margins(true, offsets), _margins(estimated, offsets), offsets
-    )
+    ties = _margins(true, offsets), _margins(estimated, offsets)
+    one, other, agreed = _pairs(np.array(true, float), np.array(estimated, float), *ties, offsets)
     return (1 - agreed / np.sqrt(np.where(one > 0, one, np.nan) * np.maximum(other, 1))) / 2
 
 
@@ -90,7 +88,7 @@ class Shortlists:
         for percent in LOWEST_PERCENTS:
             cut = offsets[:-1] + (percent * sizes + 99) // 100 - 1
             cheap, close = (
-                v <= _spread(ascending[n][cut], offsets) for n, v in self.values.items()
+                v <= _repeat(ascending[n][cut], offsets) for n, v in self.values.items()
             )
             rows = np.flatnonzero(cheap | close)
             for name in self.values:
@@ -105,7 +103,7 @@ class Shortlists:
 
     def measure(self, utility: np.ndarray) -> dict[str, np.ndarray]:
         top = np.maximum.reduceat(utility, self.offsets[:-1]) - _margins(utility, self.offsets)
-        best = np.flatnonzero(utility >= _spread(top, self.offsets))
+        best = np.flatnonzero(utility >= _repeat(top, self.offsets))
         predicted = {name: self._mean(name, best) for name in self.values}
         return {
             f"{name}_{percent}": 100 * (predicted[name] - listed) / self.scale[name]

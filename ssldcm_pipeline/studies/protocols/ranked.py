@@ -61,28 +61,21 @@ def _rank(run: Run, folder: Path) -> Info:
     info, study = run.get("offers").info, run.study
     if run.inputs.bookings and info["labeled"] < RANKED_BATCHES * FOLDS:
         raise Skipped("too few requests have a known purchase")
-    check_size(info["requests"], info["labeled"], run.inputs.named)
-    settings = run.value("features").paper_formula, study.penalty, study.seed
-    return {
-        "notes": write_ranks(
-            run.value("offers").among_buyers(), *settings, folder / "ranks.parquet"
+    if info["requests"] < BATCHES * FOLDS or info["labeled"] < RANKED_BATCHES * FOLDS:
+        raise InputError(
+            f"{run.inputs.named}: there are too few requests for ten batches of ten folds: "
+            f"{info['requests']:,}, of which {info['labeled']:,} have a purchase. It takes "
+            f"{BATCHES * FOLDS} and {RANKED_BATCHES * FOLDS}. Add more bookings."
         )
-    }
+    data, formula = run.value("offers").among_buyers(), run.value("features").paper_formula
+    notes = write_ranks(data, formula, study.penalty, study.seed, folder / "ranks.parquet")
+    return {"notes": notes}
 
 
 def _evaluate(run: Run, algorithm: str, percent: int) -> Results:
     features = run.value("features")
     model = estimator(algorithm, run.study, features.paper_formula, features.request_features)
     return run.value("ranks").evaluate(model, percent, run.study.seed)
-
-
-def check_size(requests: int, labeled: int, files: str) -> None:
-    if requests < BATCHES * FOLDS or labeled < RANKED_BATCHES * FOLDS:
-        raise InputError(
-            f"{files}: there are too few requests for ten batches of ten folds: {requests:,}, of "
-            f"which {labeled:,} have a purchase. It takes {BATCHES * FOLDS} and "
-            f"{RANKED_BATCHES * FOLDS}. Add more bookings."
-        )
 
 
 def write_ranks(data: ChoiceData, formula: str, penalty: Any, seed: int, target: Path) -> list[str]:
@@ -101,9 +94,9 @@ def write_ranks(data: ChoiceData, formula: str, penalty: Any, seed: int, target:
     request = np.repeat(np.arange(len(data)), data.sizes)
     utility, notes = np.full(data.n_rows, np.nan), []
     for number in range(1, RANKED_BATCHES + 1):
-        own = choices.subset(batch == number)
-        model = Logit(formula, penalty=penalty).estimate(own)
-        utility[batch[request] == number] = model.preferences(own)
+        part = choices.subset(batch == number)
+        model = Logit(formula, penalty=penalty).estimate(part)
+        utility[batch[request] == number] = model.preferences(part)
         notes += [note for note in model.notes if note not in notes]
     rank = np.zeros(data.n_rows, np.int32)
     best_first = np.lexsort((random.random(data.n_rows), -utility, request))
@@ -145,24 +138,21 @@ class Ranked:
         results = Results()
         for fold, (fitted, seconds) in enumerate(fit_all(self.data, self.jobs(model, percent))):
             test = self.data.subset((self.batch == 1) & (self.fold == fold))
-            results.add_fit(
-                fold, fitted, seconds, partial(self._measure, test), test.weight, test.requests
-            )
+            measure = partial(self._measure, test)
+            results.add_fit(fold, fitted, seconds, measure, test.weight, test.requests)
+            true = self.utility[test.table_rows()]
             at_random = np.random.default_rng([seed, fold]).random(test.n_rows)
-            chance = metrics.rank_difference(
-                self.utility[test.table_rows()], at_random, test.offsets
-            )
-            results.add(
-                "metrics", fold, {"random_rank_difference": metrics.mean(chance, test.weight)}
-            )
+            differences = metrics.rank_difference(true, at_random, test.offsets)
+            chance = metrics.mean(differences, test.weight)
+            results.add("metrics", fold, {"random_rank_difference": chance})
         return results
 
     def _measure(self, test: ChoiceData, model: Model) -> dict[str, np.ndarray]:
         rows, estimated = test.table_rows(), model.preferences(test)
-        places = metrics.positions(estimated, self.purchased[rows], test.offsets)
+        positions = metrics.positions(estimated, self.purchased[rows], test.offsets)
         return {
             "rolik": model.log_likelihoods(test),
             "rank_difference": metrics.rank_difference(self.utility[rows], estimated, test.offsets),
-            "position_difference": places["position_difference"],
-            "reciprocal_rank": places["reciprocal_rank"],
+            "position_difference": positions["position_difference"],
+            "reciprocal_rank": positions["reciprocal_rank"],
         }

@@ -32,11 +32,10 @@ def step(fits: Sequence[str]) -> Step:
         # These first, since the other fits may still be under way.
         by_penalty = [("baseline", model) for model in _by_penalty(ruled, features, columns)]
         by_rule = _rows("rule", by_penalty, population)
-        entries = {name.partition("/")[2]: run.get(name) for name in fits}
         paper = [
-            (n, files.load(e.path / "model.json"))
-            for n, e in entries.items()
-            if "skipped" not in e.info
+            (name.partition("/")[2], files.load(entry.path / "model.json"))
+            for name in fits
+            if "skipped" not in (entry := run.get(name)).info
         ]
         members = run.value("model").details["members"] if run.get("model").info["real"] else {}
         real = [(name, members[name]) for name in ("baseline", "bookings") if name in members]
@@ -83,22 +82,16 @@ def _values(model: Model, population: ChoiceData, real: bool) -> Iterator[tuple[
     names = list(model.encoder.names)
     if not any(find_column("fare", model.encoder.columns_of(t)) for t in range(len(names))):
         return
-    legs = {
-        term: (gaps, leg)
-        for leg in (1, 2)
-        for gaps, term in (
-            ("signed", f"departure_gap_{leg}"),
-            ("absolute", f"abs(departure_gap_{leg})"),
-        )
-        if term in names
-    }
+    forms = {"signed": "departure_gap_{}", "absolute": "abs(departure_gap_{})"}
+    legs = {form.format(leg): (gaps, leg) for leg in (1, 2) for gaps, form in forms.items()}
+    legs = {term: kind for term, kind in legs.items() if term in names}
     if not legs:
         return
     # A small sample can lack a category, so the average is over the requests that it can price.
     known = np.ones(len(population), bool)
     for expression, levels in model.encoder.levels:
-        whole = population.table.chunk(0, len(population))
-        known &= whole.categories(expression).positions(levels)[whole.starts] >= 0
+        chunk = population.table.chunk(0, len(population))
+        known &= chunk.categories(expression).positions(levels)[chunk.starts] >= 0
     priced = population if known.all() else population.subset(known).in_memory()
     for term, paid in willingness_to_pay(model, "fare", list(legs), priced, 0.95).iterrows():
         identified = real and term in model.details.get("informed_terms", names)

@@ -65,7 +65,5 @@ def _write_catalog(out: Path) -> None:
             for folder in sorted(path.parent for path in out.glob("*/manifest.json")):
                 for name, path in (read_manifest(folder) or {}).get("tables", {}).items():
                     if (folder / path).is_file():
-                        view = identifier(f"{folder.name}_{name}")
-                        db.execute(
-                            f"CREATE OR REPLACE VIEW {view} AS FROM {parquet(folder / path)}"
-                        )
+                        view, source = identifier(f"{folder.name}_{name}"), parquet(folder / path)
+                        db.execute(f"CREATE OR REPLACE VIEW {view} AS FROM {source}")
