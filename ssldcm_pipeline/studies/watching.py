@@ -34,8 +34,11 @@ def served(out: Path) -> list[Study]:
     studies = {name: load_study(name) for name in BUILT_IN}
     for path in [*Path.cwd().glob("study.toml"), *sorted(out.glob("*/watch.json"))]:
         try:
-            entry = read_json(path) if path.suffix == ".json" else {"study": path, "changes": {}}
-            study = load_study(entry["study"]).changed(**entry["changes"])
+            if path.suffix == ".json":
+                entry = read_json(path)
+                study = load_study(entry["study"]).changed(**entry["changes"])
+            else:
+                study = load_study(path)
             studies[study.name] = study
         except InputError as error:
             logging.getLogger("ssldcm").warning("A study is left out of the UI: %s", error)
