@@ -200,15 +200,12 @@ def _fetch(x: Floats, rows: Ints, coef: Floats, columns: int, at: int, work: _Wo
     """Copy the rows to the tile, and work out their utilities."""
     terms, wide, size = len(coef), work.z.shape[1], load(work.size, 0, WIDTH)
     for k in range(0, columns, WIDTH):
-        one = two = same(0.0)  # so that one sum need not wait for the other
+        utility = same(0.0)
         for t in range(0, terms, WIDTH):
             gather(x, rows, k, x.shape[1], t, work.z, t * wide + at + k, wide)
-        for t in range(0, terms - 1, 2):
-            one += coef[uint64(t)] * load(work.z, t * wide + at + k, WIDTH)
-            two += coef[uint64(t + 1)] * load(work.z, (t + 1) * wide + at + k, WIDTH)
-        if terms % 2:
-            one += coef[uint64(terms - 1)] * load(work.z, (terms - 1) * wide + at + k, WIDTH)
-        store(work.utility, k, where(size > k, one + two, PADDING))
+        for t in range(terms):
+            utility += coef[uint64(t)] * load(work.z, t * wide + at + k, WIDTH)
+        store(work.utility, k, where(size > k, utility, PADDING))
 
 
 @step
@@ -244,23 +241,20 @@ def _deviations(x: Floats, terms: int, coming: Ints, columns: int, at: int, work
     """Turn the tile's rows into their d, and add up the scores, while the next rows are fetched."""
     compact()
     stages, zero, wide, asked = load(work.stages, 0, WIDTH), same(0.0), work.z.shape[1], 0
-    for t in range(0, terms, 2):
-        a, b = t * wide + at, (t + 1) * wide + at
-        xa, xb = load(work.z, a + columns - WIDTH, WIDTH), load(work.z, b + columns - WIDTH, WIDTH)
-        da = db = sa = sb = rest = zero
+    for t in range(terms):
+        a = t * wide + at
+        below = load(work.z, a + columns - WIDTH, WIDTH)
+        d = score = rest = zero
         for k in range(columns - WIDTH, -1, -WIDTH):
-            ya, yb = load(work.z, a + k, WIDTH), load(work.z, b + k, WIDTH)
-            da, db, xa, xb = rest * da + (ya - xa), rest * db + (yb - xb), ya, yb
-            store(work.z, a + k, da)
-            store(work.z, b + k, db)
+            values = load(work.z, a + k, WIDTH)
+            d, below = rest * d + (values - below), values
+            store(work.z, a + k, d)
             rest = load(work.rest, k, WIDTH)
-            pull = where(stages > k, rest, zero)
-            sa, sb = sa + pull * da, sb + pull * db
+            score += where(stages > k, rest, zero) * d
             asked = min(asked + 1, len(coming) - 1)
             prefetch(x, coming[uint64(asked)] * x.shape[1])
             prefetch(x, coming[uint64(asked)] * x.shape[1] + WIDTH)
-        store(work.score, t * WIDTH, sa)
-        store(work.score, (t + 1) * WIDTH, sb)
+        store(work.score, t * WIDTH, score)
 
 
 @step
