@@ -112,6 +112,8 @@ SELECT
     departure_1::DATE AS departure_date,
     departure_1,
     departure_2,
+    hour(departure_1) + minute(departure_1) / 60 AS departure_hour,
+    hour(departure_2) + minute(departure_2) / 60 AS return_hour,
     stay,
     weekday,
     advance,

@@ -264,6 +264,7 @@ def ui(study: str | None, data: Sequence[str], out: Path, port: int, scheduler: 
 @click.option("--booked", type=click.FloatRange(0, 1), help="Airline: the share with a booking.")
 @click.option("--bookings", type=PATH, help="Airline: write the other bookings here, without ids.")
 @click.option("--outside-option", is_flag=True, default=None, help="Airline: most book nothing.")
+@click.option("--managed", is_flag=True, default=None, help="Airline: and fares follow demand.")
 def sample(kind: str, file: Path, **options: Any) -> None:
     """Write a synthetic sample, made from known tastes."""
     from ssldcm_pipeline.studies.domains.registry import BUILT_IN

@@ -5,10 +5,11 @@ compete with one another.
 """
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from functools import cache
+from itertools import islice
 from typing import Any, Protocol, TypeVar
 
 from ssldcm_pipeline.storage.machine import thread_count
@@ -34,6 +35,15 @@ def run(function: Callable[..., Result], tasks: Tasks, rows: int = WORTH_SPREADI
     if len(tasks) < 2 or rows < WORTH_SPREADING:
         return [function(*task) for task in tasks]
     return workers.run(function, tasks) if workers else run_here(function, tasks)
+
+
+def streamed(
+    function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], rows: int
+) -> Iterator[tuple[Any, Result]]:
+    """As `run`, with each task's data, and a few at a time: for results as large as that."""
+    waiting = iter(tasks)
+    while some := list(islice(waiting, 4 * thread_count())):
+        yield from zip((task[0] for task in some), run(function, some, rows), strict=True)
 
 
 def run_here(

@@ -15,8 +15,9 @@ PACKAGE = ROOT / "ssldcm_pipeline"
 LAYERS = {
     "": "errors display workers storage parallel reading logit choices models decisions "
     "estimators studies report assets terminal cli",
-    "studies": "settings results ingest run protocols domains study starter tables "
-    "final_model decisions steps checking record predicting watching worker_pool preloading",
+    "studies": "settings results ingest run controls protocols domains study starter tables "
+    "price_effects final_model decisions steps checking record predicting watching worker_pool "
+    "preloading",
 }
 """From the bottom up."""
 FILES = {

@@ -33,6 +33,8 @@ class Chunk:
     """Leave empty cells as NaN, for fill()."""
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     """Of each numeric column that has been read."""
+    controls: dict[str, np.ndarray] = field(default_factory=dict)
+    """The values of those that have been worked out."""
     _known: dict[str, Value] = field(default_factory=dict)
 
     @cached_property
@@ -42,6 +44,10 @@ class Chunk:
     @property
     def size(self) -> int:
         return int(self.offsets[-1] - self.offsets[0])
+
+    @property
+    def span(self) -> tuple[int, int]:
+        return int(self.offsets[0]), int(self.offsets[-1])
 
     def repeat(self, per_request: np.ndarray) -> np.ndarray:
         return np.repeat(per_request, np.diff(self.offsets), axis=-1)
@@ -138,12 +144,11 @@ class Chunk:
 
     def _column(self, name: str, categorical: bool) -> np.ndarray | Categories:
         column = self.rows.find(name, as_text=categorical)
-        span = int(self.offsets[0]), int(self.offsets[-1])
         # A user's categorical is one, even of numbers, unless fill() gives it a number.
         categorical = categorical or (self.rows.is_categorical(column) and not self.lenient)
-        if not categorical and (numbers := self.rows.numbers(column, *span)) is not None:
+        if not categorical and (numbers := self.rows.numbers(column, *self.span)) is not None:
             return self._checked(numbers, column)
-        series = self.rows.read(column, *span).infer_objects()
+        series = self.rows.read(column, *self.span).infer_objects()
         if series.dtype.kind in "mM":
             raise InputError(
                 f'{self.rows.source}: "{column}" holds dates or times. Add a column with what '

@@ -20,8 +20,15 @@ from ssldcm_pipeline.choices.loading import (
     role_columns,
     with_request,
 )
-from ssldcm_pipeline.choices.outside import Outside, is_implied, without_none_rows
+from ssldcm_pipeline.choices.outside import (
+    Outside,
+    has_outside,
+    is_implied,
+    with_market_size,
+    without_none_rows,
+)
 from ssldcm_pipeline.choices.table import Table, group_frame
+from ssldcm_pipeline.choices.timing import Timing
 from ssldcm_pipeline.choices.wide import Wide, choice_column, to_long
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.logit.family import PARTIAL
@@ -60,6 +67,10 @@ class ChoiceData:
         counts: str | None = None,
         customer: str | None = None,
         outside_option: Outside = False,
+        market_size: str | float | None = None,
+        product: str | Sequence[str] | None = None,
+        time: str | None = None,
+        deadline: str | None = None,
         memory: int | str | None = None,
         **reading: Any,
     ) -> "ChoiceData":
@@ -69,6 +80,9 @@ class ChoiceData:
         `candidates` flags rows of which one was chosen. A request with none of these is unlabeled.
         `counts` says instead how many chose each row. With `outside_option=True`, a request whose
         choice cells are all 0 bought nothing; any other value names the alternative for that.
+        `market_size`, a number or column, is how many could have bought; the rest did not.
+        `product` has the columns of what has its own seats and price over time, `time` is when the
+        request was made, and `deadline` when the product expires. Those two give `days_left`.
         Data larger than `memory` (such as "4GB") is kept on disk. `reading` settles what a file
         leaves open: encoding, delimiter, decimal, date_order, sheet, header_line, missing.
         """
@@ -83,8 +97,9 @@ class ChoiceData:
             counts,
             customer,
         )
-        table, notes = load_table(source, roles, memory, is_implied(outside_option), **reading)
-        return whole(table, notes, outside_option)
+        outside = is_implied(outside_option) or market_size is not None
+        table, notes = load_table(source, roles, memory, outside, **reading)
+        return loaded(table, notes, outside_option, market_size, Timing.of(product, time, deadline))
 
     @classmethod
     def from_wide(
@@ -102,6 +117,10 @@ class ChoiceData:
         counts: str | None = None,
         customer: str | None = None,
         outside_option: Outside = False,
+        market_size: str | float | None = None,
+        product: str | Sequence[str] | None = None,
+        time: str | None = None,
+        deadline: str | None = None,
         fill_value: float | None = None,
         unanswered: object = None,
         memory: int | str | None = None,
@@ -121,16 +140,16 @@ class ChoiceData:
         if request is None:
             request = "_request"
             rows.table = rows.table.assign(_request=np.arange(len(rows.table)))
+        if market_size is not None and not has_outside(outside_option):
+            outside_option = True
         layout = Wide(alternatives, fill_value, unanswered, outside_option)
         roles = Roles(
             request, alternative, choice, rank, candidates, weight, available, counts, customer
         )
         rows, more = to_long(with_request(rows, request), roles, layout)
-        return whole(
-            group_frame(rows, roles, memory, is_implied(outside_option)),
-            notes + more,
-            outside_option,
-        )
+        table = group_frame(rows, roles, memory, is_implied(outside_option))
+        timing = Timing.of(product, time, deadline)
+        return loaded(table, notes + more, outside_option, market_size, timing)
 
     @property
     def request_ids(self) -> pd.Index:
@@ -212,6 +231,12 @@ class ChoiceData:
 
     def totals(self, per_row: np.ndarray) -> np.ndarray:
         return np.add.reduceat(per_row, self.offsets[:-1], dtype=float)
+
+    def timed(self, timing: Timing) -> "ChoiceData":
+        if (timing := timing.found_in(self.table.rows)) == self.table.timing:
+            return self
+        rows = timing.with_days_left(self.table.rows)
+        return replace(self, table=self.table.changed(rows=rows, timing=timing))
 
     def among_buyers(self) -> "ChoiceData":
         """With no outside option, and so without the labels that involve it."""
@@ -319,6 +344,18 @@ class ChoiceData:
         return mask
 
 
-def whole(table: Table, notes: Sequence[str] = (), outside_option: Outside = False) -> ChoiceData:
+def whole(table: Table, notes: Sequence[str] = ()) -> ChoiceData:
+    return ChoiceData(table, np.arange(len(table.ids)), table.depth, tuple(notes))
+
+
+def loaded(
+    table: Table,
+    notes: Sequence[str],
+    outside_option: Outside,
+    market_size: str | float | None,
+    timing: Timing,
+) -> ChoiceData:
+    """A table that has just been grouped, with what else is said of it."""
     table, more = without_none_rows(table, outside_option)
-    return ChoiceData(table, np.arange(len(table.ids)), table.depth, (*notes, *more))
+    table = with_market_size(table, market_size)
+    return whole(table, [*notes, *more]).timed(timing)

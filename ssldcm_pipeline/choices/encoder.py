@@ -6,13 +6,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from math import prod
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ssldcm_pipeline.choices.categories import Categories, label, level_key, level_order
 from ssldcm_pipeline.choices.chunk import Chunk
+from ssldcm_pipeline.choices.effects import Effect
 from ssldcm_pipeline.choices.grammar import MAX_TERMS, Term
+from ssldcm_pipeline.choices.history import History
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError, nearest, require
 from ssldcm_pipeline.reading.names import find_column
@@ -31,10 +33,13 @@ class Encoder:
     levels: tuple[tuple[str, tuple[str, ...]], ...]
     """Each categorical factor with its levels, the reference first."""
     controls: tuple["Control", ...] = ()
+    """What makes the last terms. A table that has a column named as one of those keeps it, which
+    holds it fixed when prices change."""
     offsets: tuple[str, ...] = ()
     """Expressions whose coefficient is fixed at 1."""
     lenient: bool = False
     """Whether a category that was not seen counts as the reference."""
+    effects: tuple[Effect, ...] = ()
 
     @classmethod
     def learn(
@@ -80,7 +85,8 @@ class Encoder:
             if len(columns) + prod(map(len, options)) > MAX_TERMS:
                 raise InputError(
                     f"The formula has more than {MAX_TERMS} terms once its categories are "
-                    "expanded. Group rare categories, or drop some interactions."
+                    "expanded. Put a category with many levels after a bar, as in "
+                    '"price | market", or group its rare levels.'
                 )
             combinations = list(product(*options))
             numeric = [expression for expression in term if expression not in levels]
@@ -101,8 +107,21 @@ class Encoder:
     def factors(self) -> list[str]:
         return list(dict.fromkeys(f for parts in self.products for f, _ in parts))
 
+    @property
+    def control_names(self) -> list[str]:
+        """Of the terms that are controls."""
+        return [name for control in self.controls for name in control.names if name in self.names]
+
+    @property
+    def columns(self) -> list[str]:
+        """All that a table needs."""
+        plain = [f for f in self.factors if f.strip("`") not in self.control_names]
+        names = [name for f in (*plain, *self.offsets) for name in sorted(factor(f).columns)]
+        names += [name for effect in self.effects for name in effect.levels.columns]
+        return list(dict.fromkeys([*names, *(n for c in self.controls for n in c.columns)]))
+
     def with_controls(self, controls: Sequence["Control"]) -> "Encoder":
-        names = tuple(control.name for control in controls)
+        names = tuple(name for control in controls for name in control.names)
         products = tuple(((f"`{name}`", None),) for name in names)
         return replace(
             self,
@@ -112,9 +131,12 @@ class Encoder:
         )
 
     def encode(self, chunk: Chunk, expression: str) -> np.ndarray:
+        name = expression.strip("`")
         for control in self.controls:
-            if expression == f"`{control.name}`" and control.name not in chunk.rows.columns:
-                return control.residuals(chunk)
+            if name in control.names and name not in chunk.rows.columns:
+                if name not in chunk.controls:
+                    chunk.controls |= zip(control.names, control.values(chunk, self), strict=True)
+                return chunk.controls[name]
         return _encode(chunk, expression, dict(self.levels).get(expression), self.lenient)
 
     def matrix(self, chunk: Chunk, known: Mapping[str, np.ndarray] = {}) -> np.ndarray:
@@ -144,6 +166,10 @@ class Encoder:
     def offset(self, chunk: Chunk) -> np.ndarray | int:
         return sum(map(chunk.numbers, self.offsets))
 
+    def effect(self, chunk: Chunk) -> np.ndarray | int:
+        """The sum of each row's fixed effects."""
+        return sum(effect.values(chunk) for effect in self.effects)
+
     def columns_of(self, term: int) -> frozenset[str]:
         return frozenset().union(*(factor(f).columns for f, _ in self.products[term]))
 
@@ -157,9 +183,13 @@ class Encoder:
 
     def to_json(self) -> dict[str, Any]:
         terms = {n: [list(p) for p in ps] for n, ps in zip(self.names, self.products, strict=True)}
-        controls = [[c.column, c.first_stage.to_json(), c.coef] for c in self.controls]
-        levels = {name: list(values) for name, values in self.levels}
-        return {"terms": terms, "levels": levels, "controls": controls, "offsets": self.offsets}
+        return {
+            "terms": terms,
+            "levels": {name: list(values) for name, values in self.levels},
+            "controls": [control.to_json() for control in self.controls],
+            "offsets": self.offsets,
+            "effects": [effect.to_json() for effect in self.effects],
+        }
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Encoder":
@@ -169,36 +199,52 @@ class Encoder:
             if level is not None:
                 stored["levels"][expression].index(level)
         levels = tuple((name, tuple(values)) for name, values in stored["levels"].items())
-        controls = (
-            Control(c, cls.from_json(e), tuple(b)) for c, e, b in stored.get("controls", [])
+        controls = tuple(
+            Residual.from_json(c) if isinstance(c, list) else History.from_json(c)
+            for c in stored.get("controls", [])
         )
-        return cls(
-            tuple(stored["terms"]),
-            products,
-            levels,
-            tuple(controls),
-            tuple(stored.get("offsets", ())),
-        )
+        effects = tuple(map(Effect.from_json, stored.get("effects", [])))
+        offsets = tuple(stored.get("offsets", ()))
+        return cls(tuple(stored["terms"]), products, levels, controls, offsets, effects=effects)
 
 
 @dataclass(frozen=True)
-class Control:
-    """The part of a column that its instruments and the other terms leave unexplained.
-
-    A table that has a column of this name keeps it, which holds it fixed when prices change.
-    """
+class Residual:
+    """The part of a column that its instruments and the other terms leave unexplained."""
 
     column: str
     first_stage: Encoder
+    """It takes the values of any earlier controls from the model's encoder."""
     coef: tuple[float, ...]
+    mean: float = 0.0
+    """Over the table that it was fitted on."""
 
     @property
-    def name(self) -> str:
-        return f"residual({self.column})"
+    def names(self) -> tuple[str, ...]:
+        return (f"residual({self.column})",)
 
-    def residuals(self, chunk: Chunk) -> np.ndarray:
-        explained = np.einsum("t,tr->r", self.coef, self.first_stage.matrix(chunk))
-        return chunk.numbers(f"`{self.column}`") - explained
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in self.first_stage.columns if not name.startswith("history(")]
+
+    def values(self, chunk: Chunk, encoder: Encoder) -> np.ndarray:
+        stage = self.first_stage
+        earlier = [f for f in stage.factors if f.strip("`") in encoder.control_names]
+        terms = stage.matrix(chunk, {f: encoder.encode(chunk, f) for f in earlier})
+        explained = np.einsum("t,tr->r", self.coef, terms) + stage.effect(chunk)
+        return (chunk.numbers(f"`{self.column}`") - explained)[None]
+
+    def to_json(self) -> list[Any]:
+        return [self.column, self.first_stage.to_json(), self.coef, self.mean]
+
+    @classmethod
+    def from_json(cls, stored: list[Any]) -> "Residual":
+        column, first_stage, coef, *mean = stored
+        return cls(column, Encoder.from_json(first_stage), tuple(coef), *mean)
+
+
+Control: TypeAlias = Residual | History
+"""Terms that stand in for what the seller knew. Each kind has `names` and their `values`."""
 
 
 def _identity(expressions: Iterable[str], same_gaps: bool) -> frozenset[str]:
@@ -235,7 +281,8 @@ def _find_levels(expressions: list[str], chunks: Chunks) -> dict[str, tuple[str,
             if len(spellings[expression]) > 2 * MAX_TERMS:
                 raise InputError(
                     f"{chunk.rows.source}: {factor(expression).name} has more than {MAX_TERMS} "
-                    "categories. If it is an id, leave it out; otherwise group its values."
+                    "categories. If it is a request's id, leave it out. Otherwise put it after a "
+                    'bar for fixed effects, as in "price | market", or group its values.'
                 )
         if not spellings:
             break

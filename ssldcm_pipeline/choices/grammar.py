@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -20,11 +21,34 @@ Term = tuple[str, ...]
 
 def parse(formula: str) -> list[Term]:
     """The terms in the order written. An intercept cancels within a request, so there is none."""
+    return list(_parse(sides(formula)[0]))
+
+
+def effects_of(formula: str) -> list[Term]:
+    """The factors of the fixed effects. Like fixest, it takes a^b for a:b."""
+    after = sides(formula)[1]
+    return list(_parse(":".join(split(after, "^")))) if after else []
+
+
+def sides(formula: str) -> tuple[str, str]:
+    """What stands before the bar, and after it."""
     if not isinstance(formula, str) or len(formula) > MAX_LENGTH:
         raise InputError(
             f'A formula is text of at most {MAX_LENGTH:,} characters, such as "price + C(room)".'
         )
-    return list(_parse(formula))
+    before, *after = split(formula, "|") or [""]
+    if after[1:] or after == [""]:
+        raise InputError(
+            f'The formula "{formula[:200]}" can have one bar, and then the fixed effects, as in '
+            '"price | flight + day". Instruments are given by instruments=.'
+        )
+    return (before, after[0]) if after else (formula, "")
+
+
+def joined(terms: Iterable[Term], effects: Iterable[Term] = ()) -> str:
+    """The formula of these."""
+    both = (" + ".join(map(":".join, side)) for side in (terms, effects))
+    return " | ".join(filter(None, both))
 
 
 @lru_cache(maxsize=256)
@@ -80,7 +104,9 @@ def _most_terms(node: Any) -> float:
 
 
 def columns_of(formula: str) -> list[str]:
-    return [name for expression in factors(formula) for name in sorted(factor(expression).columns)]
+    """Of the terms and the effects."""
+    expressions = [*factors(formula), *(f for term in effects_of(formula) for f in term)]
+    return [name for expression in expressions for name in sorted(factor(expression).columns)]
 
 
 def factors(formula: str) -> list[str]:
@@ -90,7 +116,7 @@ def factors(formula: str) -> list[str]:
 def split(text: str, sign: str) -> list[str]:
     """At each `sign` that is outside brackets and quotes."""
     parts, depth = [""], 0
-    for token in re.findall(r"""`[^`]*`|'[^']*'|"[^"]*"|.""", text):
+    for token in re.findall(r"""`[^`]*`|'[^']*'|"[^"]*"|.""", text, re.DOTALL):
         depth += (token == "(") - (token == ")")
         parts[-1:] = [parts[-1], ""] if token == sign and not depth else [parts[-1] + token]
     return [part.strip() for part in parts] if text else []

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ssldcm_pipeline.choices.categories import label
@@ -120,16 +121,15 @@ def with_request(rows: FrameRows, request: str) -> FrameRows:
     """For a request of several columns, add one with their values as in "17/3"."""
     if BOTH not in request or request in rows.columns:
         return rows
-    parts = rows.table[[rows.find(name, as_text=True) for name in request.split(BOTH)]].reset_index(
-        drop=True
+    parts = []
+    for name in request.split(BOTH):
+        codes, values = pd.factorize(rows.table[rows.find(name, as_text=True)])
+        texts = values.astype(str) if values.dtype.kind in "iu" else list(map(label, values))
+        escaped = pc.replace_substring(pa.array(texts, pa.large_string()), "/", "//")
+        parts.append(escaped.take(pa.array(codes, mask=codes < 0)))
+    ids = pd.array(
+        pc.binary_join_element_wise(*parts, pa.scalar("/", pa.large_string())), dtype=str
     )
-    codes = parts.groupby(list(parts), sort=False, observed=True).ngroup().fillna(-1).to_numpy(int)
-    distinct = parts.dropna().drop_duplicates()
-    names = [
-        "/".join(label(value).replace("/", "//") for value in row)
-        for row in distinct.itertuples(index=False)
-    ]
-    ids = pd.array([*names, None], dtype=str)[codes]
     return replace(rows, table=rows.table.assign(**{request: ids}))
 
 

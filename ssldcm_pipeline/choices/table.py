@@ -16,6 +16,7 @@ import pandas as pd
 
 from ssldcm_pipeline.choices.chunk import Chunk
 from ssldcm_pipeline.choices.labels import LabelReader, Roles, flags, names_choice
+from ssldcm_pipeline.choices.timing import Timing
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.options import Column, ReadOptions
 from ssldcm_pipeline.reading.profile import Profile, settle
@@ -50,6 +51,9 @@ class Table:
     """By block, of the numeric columns that a design was made from."""
     share: np.ndarray | None = field(init=False, default=None)
     """With counts: each row's share of its request's choosers, whose number is in `weight`."""
+    market_size: str | float | None = field(init=False, default=None)
+    """If `weight` is how many could have bought. For shares it is 1."""
+    timing: Timing = field(init=False, default=Timing())
     depth: np.ndarray = field(init=False)
     weight: np.ndarray = field(init=False)
 
@@ -189,7 +193,7 @@ def _id_order(ids: pd.Index) -> np.ndarray:
     """Text sorts by length first, so "10" follows "9" as 10 follows 9."""
     if ids.dtype.kind in "iufM":
         return ids.argsort()
-    text = pd.Index(ids.astype(object).map(str), dtype=str)
+    text = ids if ids.dtype == "str" else pd.Index(ids.astype(object).map(str), dtype=str)
     by_text = text.argsort()
     return by_text[np.argsort(text.str.len().to_numpy()[by_text], kind="stable")]
 

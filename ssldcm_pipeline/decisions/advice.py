@@ -6,11 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ssldcm_pipeline.choices.history import History
 from ssldcm_pipeline.decisions.market import Market
 
 ENDOGENOUS = (
     "Observed prices follow demand, so the fitted price effect is usually too weak and advice "
-    "built on it too dear. An instrument, such as a cost or a price test, corrects that."
+    "built on it too dear. Fixed effects with history=, or an instrument, correct that."
+)
+LEFTOVER = (
+    "The history corrects for what the seller could see in a product's past. What bias is left, as "
+    "from what it learns elsewhere, lies outside the interval. Only a price test would settle it."
 )
 LOCAL = "This is a local best: no small change improves it, but a large one might."
 
@@ -66,11 +71,13 @@ def advice(
         ]
     if market.model.covariance_kind == "none" and market.model.mixture:
         notes = [*notes, "The interval is that of a plain logit on the same data."]
+    controls = market.model.encoder.controls
     notes = [
         *notes,
         *filter(None, [market.model.assumed]),
         *[LOCAL] * (not is_global),
-        *[ENDOGENOUS] * (not market.model.encoder.controls),
+        *[ENDOGENOUS] * (not controls),
+        *[LEFTOVER] * ({type(control) for control in controls} == {History}),
     ]
     today = float(market.profit(market.today) @ market.weight)
     return Advice(table, value, value - 1.96 * error, value + 1.96 * error, today, is_global, notes)

@@ -41,7 +41,9 @@ def with_purchase_share(model: Model, share: float, data: ChoiceData) -> Model:
     ]
     reach = (
         40
-        + np.abs(encoder.offset(some.table.chunk(0, len(some)))).max()
+        + np.abs(
+            encoder.offset(whole := some.table.chunk(0, len(some))) + encoder.effect(whole)
+        ).max()
         + max(np.abs(at[: len(terms)] @ terms).max() for *_, at in model.classes(some))
     )
     assumed = with_constant(brentq(excess, -reach, reach, xtol=1e-10))

@@ -81,11 +81,10 @@ def elasticities(model: Model, data: ChoiceData, column: str, by: str | None) ->
 def held_frame(model: Model, data: ChoiceData) -> pd.DataFrame:
     """The rows, with what was unexplained in today's prices, which a change must not move."""
     frame = data.to_frame()
-    for control in model.encoder.controls:
-        whole = np.concatenate(
-            [model.encoder.encode(s, f"`{control.name}`") for s in data.table.chunks()]
-        )
-        frame[control.name] = whole[data.table_rows()]
+    if names := model.encoder.control_names:
+        controls = model.encoder.select(map(model.encoder.names.index, names))
+        values = np.hstack([controls.matrix(chunk) for chunk in data.table.chunks()])
+        frame[names] = values[:, data.table_rows()].T
     return frame
 
 

@@ -72,7 +72,7 @@ class Market:
         self._known = {f: model.encoder.encode(whole, f) for f in model.encoder.factors}
         self._priced = model.encoder.terms_with(self.column)
         self._terms = model.encoder.matrix(whole, self._known)
-        self._plain_gaps = False
+        self._plain_gaps, self._effects = False, model.encoder.effect(whole)
         moving = [f for f in self._known if find_column(self.column, factor(f).columns)]
         self._known = {f: values for f, values in self._known.items() if f not in moving}
         self.classes = list(self._classes())
@@ -130,7 +130,7 @@ class Market:
 
     def utilities(self, prices: np.ndarray) -> Iterator[tuple[Class, np.ndarray]]:
         self._terms[self._priced] = self.priced_terms(prices)
-        fixed = self.model.encoder.offset(
+        fixed = self._effects + self.model.encoder.offset(
             self.data.table.chunk(0, len(self.data), shift={self.column: prices - self.today})
         )
         return ((segment, segment.coef @ self._terms + fixed) for segment in self.classes)
@@ -210,7 +210,7 @@ class Market:
             raise InputError(
                 f'The effect of "{self.column}" is {effect:.3g} ± {1.96 * error:.2g}, so it '
                 f"{'is positive' if effect > 0 else 'could be zero'}, and advice from it would be "
-                "to raise every price. Prices may follow demand: add the terms that explain them, "
+                "to raise every price. Prices may follow demand: add fixed effects and history=, "
                 "or instruments=, or more data."
             )
 

@@ -1,11 +1,13 @@
 """What an attribute is worth in money."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.encoder import Encoder
 from ssldcm_pipeline.decisions.effects import STEP
 from ssldcm_pipeline.errors import InputError, nearest
 from ssldcm_pipeline.models.model import Model, critical_value, tails
@@ -18,8 +20,10 @@ def willingness_to_pay(
     attributes: Sequence[str] | None,
     data: ChoiceData | None,
     level: float,
+    typical: bool = False,
 ) -> pd.DataFrame:
-    """Intervals are percentiles of the bootstrap if there is one, and otherwise Fieller's."""
+    """Intervals are percentiles of the bootstrap if there is one, and otherwise Fieller's. If
+    `typical`, a term is valued at the data's mean of what it interacts with, and not at 0."""
     money = marginal(model, price, data)
     if attributes is None:
         priced = model.encoder.terms_with(price)
@@ -28,8 +32,10 @@ def willingness_to_pay(
             for t in range(len(money))
             if t not in priced and not money[t] and model.encoder.products[t]
         ]
-        chosen = [t for t in chosen if t < len(money) - len(model.encoder.controls)]
+        chosen = [t for t in chosen if model.encoder.names[t] not in model.encoder.control_names]
         attributes, goods = list(model.coef.index[chosen]), np.eye(len(money))[chosen]
+        if typical and data is not None:
+            goods = goods + _through_interactions(model.encoder, chosen, data)
     else:
         attributes = [attributes] if isinstance(attributes, str) else attributes
         goods = np.array([marginal(model, name, data) for name in attributes])
@@ -59,11 +65,39 @@ def willingness_to_pay(
     return pd.DataFrame(columns, pd.Index(attributes, name="term"))
 
 
-def marginal(model: Model, name: str, data: ChoiceData | None) -> np.ndarray:
-    """The weights on the coefficients that give the marginal utility of a column or term."""
+def _through_interactions(encoder: Encoder, terms: list[int], data: ChoiceData) -> np.ndarray:
+    """What one unit of each of `terms` adds to the others. An interaction's factor may be a column
+    of its own that the plain terms settle, as "suite" is by the kind of room."""
+    chunk, added = data.table.chunk(0, len(data)), np.zeros((len(terms), len(encoder.names)))
+    plain = [index for index, term in enumerate(terms) if len(encoder.products[term]) == 1]
+
+    def within(values: np.ndarray) -> np.ndarray:
+        return values - chunk.repeat(values[..., chunk.starts])
+
+    basis = within(encoder.select(terms[index] for index in plain).matrix(chunk))
+    for term in (term for term in terms if len(encoder.products[term]) > 1 and plain):
+        parts = tuple((part,) for part in encoder.products[term])
+        factors = replace(encoder, names=(encoder.names[term],) * len(parts), products=parts)
+        values = factors.matrix(chunk)
+        for index, target in enumerate(within(values)):
+            loadings = np.linalg.lstsq(basis @ basis.T, basis @ target)[0]
+            if target.any() and np.allclose(
+                loadings @ basis, target, atol=1e-6 * abs(target).max()
+            ):
+                partner = np.delete(values, index, axis=0).prod(axis=0)
+                mean = np.average(partner, weights=chunk.repeat(data.weight / data.sizes))
+                added[plain, term] += loadings.round(9) * mean
+    return added
+
+
+def marginal(
+    model: Model, name: str, data: ChoiceData | None, relative: bool = False
+) -> np.ndarray:
+    """The weights on the coefficients that give the marginal utility of a column or term, or if
+    `relative`, of the column's logarithm."""
     names, terms = list(model.encoder.names), model.encoder.terms_with(name)
     own = name if name in names else find_column(name, names) or f"gap({name})"
-    if own in names and (len(terms) <= 1 or data is None):
+    if own in names and not relative and (len(terms) <= 1 or data is None):
         if len(terms) > 1:
             raise InputError(
                 f'"{name}" enters {len(terms)} terms, so its effect differs between requests. '
@@ -81,10 +115,11 @@ def marginal(model: Model, name: str, data: ChoiceData | None) -> np.ndarray:
     weight = np.bincount(data.requests, data.weight / data.sizes, len(table.ids))
     for first, last in table.blocks:
         plain = table.chunk(first, last)
-        step = STEP * (np.abs(plain.numbers(f"fill(`{column}`, 0)")).mean() or 1.0)
+        values = plain.numbers(f"fill(`{column}`, 0)")
+        step = STEP * (1.0 if relative else np.abs(values).mean() or 1.0)
         up, down = (
             encoder.matrix(table.chunk(first, last, plain_gaps=True, shift={column: shift}))
-            for shift in (step, -step)
+            for shift in (sign * step * (values if relative else 1) for sign in (1, -1))
         )
         total[terms] += ((up - down) * plain.repeat(weight[first:last])).sum(axis=1) / (2 * step)
     return total / data.weight.sum()

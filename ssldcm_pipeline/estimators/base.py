@@ -11,17 +11,22 @@ import pandas as pd
 
 from ssldcm_pipeline import display
 from ssldcm_pipeline.choices.data import ChoiceData
-from ssldcm_pipeline.choices.encoder import Control
+from ssldcm_pipeline.choices.encoder import Control, Residual
+from ssldcm_pipeline.choices.grammar import effects_of
+from ssldcm_pipeline.choices.history import History
 from ssldcm_pipeline.decisions import calibration
+from ssldcm_pipeline.decisions.advice import LEFTOVER
 from ssldcm_pipeline.errors import InputError, at_least, nearest, one_of, require
 from ssldcm_pipeline.estimators.bootstrap import bootstrapped
+from ssldcm_pipeline.estimators.controls.history import history_of, overshooting
+from ssldcm_pipeline.estimators.controls.instruments import two_stages
 from ssldcm_pipeline.estimators.fitting.describing import described
 from ssldcm_pipeline.estimators.fitting.diagnosis import diagnose
 from ssldcm_pipeline.estimators.fitting.solving import Solver
 from ssldcm_pipeline.estimators.fitting.training import Penalty, Settings, Training
-from ssldcm_pipeline.estimators.instruments import two_stages
 from ssldcm_pipeline.estimators.post_estimation import PostEstimation, warn
 from ssldcm_pipeline.models import files
+from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.model import Model
 
 
@@ -44,6 +49,9 @@ class Estimator(PostEstimation):
     step_size: float | None = None
     sampling_rate: float | None = None
     random_state: int | None = 0
+
+    _takes_effects = False
+    """Whether it takes fixed effects, and a history."""
 
     def fit(self, data: ChoiceData) -> Self:
         return self._keep(self.estimate(data))
@@ -117,23 +125,45 @@ class Estimator(PostEstimation):
     ) -> Model:
         """The procedure. It changes nothing here, and leaves its reservations in the model's
         `notes`, since threads cannot catch warnings safely."""
-        if vars(self).get("instruments") and not controls:
-            return two_stages(self, data, None)
+        controls = self._with_history(data, None, controls)
+        if self._lacks_residuals(controls):
+            return two_stages(self, data, None, controls)
         solver = self._begin(data, controls=controls)
         diagnose(solver.training)
         return self._finish(solver, self._procedure(solver))
 
-    def predictor(self, data: ChoiceData) -> Model:
+    def predictor(self, data: ChoiceData, controls: Sequence[Control] = ()) -> Model:
         """For validation: a model that predicts as `estimate`'s does and has its notes, but says
         nothing of its fit."""
-        if vars(self).get("instruments"):
-            return self.estimate(data)
+        if vars(self).get("instruments") or vars(self).get("history"):
+            return self.estimate(data, controls=controls)
         diagnose(training := (solver := self._begin(data)).training)
         model = self._procedure(solver).with_shape_details(training.note)
         return replace(model, notes=training.notes)
 
     def _procedure(self, solver: Solver) -> Model:
         raise NotImplementedError
+
+    def _with_history(
+        self, data: ChoiceData, demand: Any, controls: Sequence[Control]
+    ) -> Sequence[Control]:
+        """Making it takes several fits, so those who have made one pass it on."""
+        if not vars(self).get("history") or any(isinstance(c, History) for c in controls):
+            return controls
+        self._require_effects()
+        return [history_of(self, data, demand), *controls]
+
+    def _lacks_residuals(self, controls: Sequence[Control]) -> bool:
+        given = any(isinstance(control, Residual) for control in controls)
+        return bool(vars(self).get("instruments")) and not given
+
+    def _require_effects(self) -> None:
+        require(
+            self._takes_effects,
+            f"{type(self).__name__} takes no fixed effects and no history: use Logit, NestedLogit, "
+            "BookingsLogit or Auto, or put a category with few levels in the formula as C(name).",
+        )
+        require(self.solver == "newton", 'Fixed effects and history need solver="newton".')
 
     def _begin(
         self,
@@ -158,10 +188,20 @@ class Estimator(PostEstimation):
         if self.random_state is not None:
             at_least("random_state", self.random_state, 0)
         seed = int(np.random.default_rng(self.random_state).integers(2**31))
-        given = self.formula, self.penalty, self.solver, self.step_size, self.sampling_rate
+        if effects_of(self.formula):
+            self._require_effects()
+        # Shares do not say how much evidence they are, which is what would set the penalty.
+        penalty = (
+            0.0 if self.penalty == "auto" and table_of(data).market_size == 1 else self.penalty
+        )
+        given = self.formula, penalty, self.solver, self.step_size, self.sampling_rate
         return Solver(Training(data, Settings(*given, seed, nests, controls), all_informative))
 
-    def _finish(self, solver: Solver, model: Model) -> Model:
+    def _finish(self, solver: Solver, model: Model, demand: Any = None) -> Model:
+        for note in overshooting(model, solver.training.data, demand):
+            solver.training.note(note)
+        if solver.training.history and not vars(self).get("instruments"):
+            model = replace(model, remarks=[*model.remarks, LEFTOVER])
         model = described(solver, model)
         return replace(model, estimator=type(self).__name__, settings=self.get_params())
 

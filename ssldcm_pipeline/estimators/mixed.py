@@ -40,6 +40,8 @@ class MixedLogit(Logit):
     draws: int = 500
     sampler: Literal["sobol", "halton"] = "sobol"
 
+    _takes_effects = False
+
     def fit(self, data: ChoiceData, bookings: None = None) -> Self:
         require(bookings is None, NOT_WITH_BOOKINGS)
         return self._keep(self.estimate(data))

@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ssldcm_pipeline.errors import require
 from ssldcm_pipeline.estimators.fitting.solving import Solver
+from ssldcm_pipeline.estimators.fitting.uncertainty import covariance_of
 from ssldcm_pipeline.estimators.logit import Logit
+from ssldcm_pipeline.logit.inference import generalised_inverse
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.nests import NestsGiven
 
@@ -21,7 +25,27 @@ class NestedLogit(Logit):
         model = super()._procedure(solver)
         if not (model.is_mle and len(model.shape)) or solver.training.data.depth.max() > 1:
             return model
+        table = solver.training.data.table
+        if table.roles.counts or table.timing.product:
+            covariance, kind = model.parameter_covariance, model.covariance_kind
+            if kind == "classical":
+                covariance, kind = covariance_of(
+                    solver.training, model, solver.baseline, "auto", None
+                )
+            if kind.startswith("clustered"):
+                return _by_wald(model, covariance)
         return against_mnl(model, solver.mnl.baseline.at.value)
+
+
+def _by_wald(model: Model, covariance: np.ndarray) -> Model:
+    """A likelihood ratio takes every chooser for independent, and would find nests anywhere."""
+    from scipy.special import chdtrc
+
+    logs = len(model.coef) + np.flatnonzero([n.startswith("lambda") for n in model.structure.names])
+    precision, freedom = generalised_inverse(covariance[np.ix_(logs, logs)])
+    statistic = float(model.parameters[logs] @ precision @ model.parameters[logs])
+    test = {"statistic": statistic, "df": freedom, "p_value": float(chdtrc(freedom, statistic))}
+    return model.with_details(test_against_mnl=test | {"wald": True})
 
 
 def against_mnl(model: Model, mnl: float) -> Model:

@@ -14,6 +14,7 @@ from ssldcm_pipeline.decisions.market import Market
 from ssldcm_pipeline.errors import ModelWarning, require
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.models.designs import table_of
+from ssldcm_pipeline.models.facing import facing
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.summary import Summary, summarise
 
@@ -26,24 +27,29 @@ class PostEstimation:
 
         With `unseen="reference"`, a new category counts as the reference level.
         """
-        return self.model_.taking(unseen).predict_proba(data)
+        return self._facing(data, True).taking(unseen).predict_proba(data)
 
     def predict(self, data: ChoiceData, unseen: str = "error") -> pd.DataFrame:
         """Each row's probability, its rank from 1, and whether it is the most likely choice."""
-        return self.model_.taking(unseen).predict(data)
+        return self._facing(data, True).taking(unseen).predict(data)
 
     def purchase_probability(self, data: ChoiceData, unseen: str = "error") -> pd.Series:
         """Each request's probability of buying anything, in a model with an outside option."""
-        return self.model_.taking(unseen).purchase_probability(data)
+        return self._facing(data, True).taking(unseen).purchase_probability(data)
 
     def score(self, data: ChoiceData, unseen: str = "error") -> float:
         """The mean log-likelihood per labeled request."""
-        return self.model_.taking(unseen).score(data)
+        return self._facing(data).taking(unseen).score(data)
 
     @property
     def std_errors_(self) -> pd.Series:
         """NaN for a method with no valid formula for them, until `bootstrap` is called."""
         return self.model_.std_errors
+
+    @property
+    def fixed_effects_(self) -> dict[str, pd.Series]:
+        """By factor: each level's finite estimate, from their mean. Predictions shrink these."""
+        return {effect.levels.name: effect.series() for effect in self.model_.encoder.effects}
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         return self.model_.conf_int(level)
@@ -75,7 +81,7 @@ class PostEstimation:
 
     def shares(self, data: ChoiceData, by: str | None = None) -> pd.Series:
         """The predicted share of each value of `by`, which defaults to the alternative."""
-        return effects.shares(self.model_, data, by)
+        return effects.shares(self._facing(data, True), data, by)
 
     def what_if(
         self,
@@ -84,17 +90,17 @@ class PostEstimation:
         by: str | None = None,
     ) -> pd.DataFrame:
         """Shares before and after `change`, which edits or removes rows of `data.to_frame()`."""
-        return effects.what_if(self.model_, data, change, by)
+        return effects.what_if(self._facing(data), data, change, by)
 
     def elasticities(self, data: ChoiceData, column: str, by: str | None = None) -> pd.DataFrame:
         """The % change in each row's share when `column` rises 1% for the table column's offers."""
-        return effects.elasticities(self.model_, data, column, by)
+        return effects.elasticities(self._facing(data), data, column, by)
 
     def revenue(
         self, data: ChoiceData, price: str, cost: str | None = None, own: str | None = None
     ) -> pd.Series:
         """Each request's expected revenue less any `cost`, from the offers that `own` flags."""
-        return prices.revenue(Market(self.model_, data, price, cost, own))
+        return prices.revenue(Market(self._facing(data, True), data, price, cost, own))
 
     def price_curve(
         self,
@@ -105,7 +111,7 @@ class PostEstimation:
     ) -> pd.DataFrame:
         """Bookings and revenue, with 95% intervals, when the seller's prices change by each
         share."""
-        return prices.price_curve(Market(self.model_, data, price, None, own), changes)
+        return prices.price_curve(Market(self._facing(data), data, price, None, own), changes)
 
     def price_advice(
         self,
@@ -117,7 +123,9 @@ class PostEstimation:
         max_change: float | None = 0.2,
     ) -> Advice:
         """As `best_prices`, with each row's flags in `table`, and `notes` in place of warnings."""
-        return prices.best_prices(Market(self.model_, data, price, cost, own), by, max_change)
+        return prices.best_prices(
+            Market(self._facing(data), data, price, cost, own), by, max_change
+        )
 
     def best_prices(
         self,
@@ -144,13 +152,18 @@ class PostEstimation:
     ) -> pd.Series:
         """Flags, by input row, for the offers to show: at most `size` of the seller's per
         request."""
-        found = assortment.best_assortment(Market(self.model_, data, price, cost, own), size)
+        found = assortment.best_assortment(Market(self._facing(data), data, price, cost, own), size)
         warn(found.notes)
         return found.column("offered")
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as versioned JSON, for `load`."""
         files.save(self.model_, Path(path))
+
+    def _facing(self, data: ChoiceData, predicting: bool = False) -> Model:
+        model, notes = facing(self.model_, data, predicting)
+        warn(notes, 4)
+        return model
 
 
 def warn(notes: list[str], stacklevel: int = 3) -> None:

@@ -16,10 +16,9 @@ from numba import uint64
 from ssldcm_pipeline import parallel
 from ssldcm_pipeline.logit.compiling import kernel
 from ssldcm_pipeline.logit.design import Design, Evaluation, Likelihood, Sample
-from ssldcm_pipeline.logit.family import Block, ClosedFamily, WithOffset
+from ssldcm_pipeline.logit.family import Block, ClosedFamily
 from ssldcm_pipeline.logit.kernels import Floats, Ints
 from ssldcm_pipeline.logit.simd import prefetch
-from ssldcm_pipeline.storage.machine import thread_count
 
 NO_CELL = -1
 LONGEST_STEP = 1.5
@@ -39,7 +38,7 @@ class Searches(NamedTuple):
 
 
 @dataclass(eq=False)
-class _Part:
+class CellPart:
     """One block's searches. Rows include the outside option's, and cells are numbered by `ids`."""
 
     block: Block
@@ -127,12 +126,8 @@ class CellEquations:
         With no outside option, instruments are measured from their request's mean. If the bookings
         are `complete`, their level cancels anyway, and leaving it in is more efficient.
         """
-        self.family, self.counts, self.labels, self.term_covariance = (
-            design.closed,
-            counts,
-            labels,
-            term_covariance,
-        )
+        self.design, self.counts, self.labels = design, counts, labels
+        self.term_covariance = term_covariance
         self.complete, self.parts = False, list(_parts(design, searches))
         self.rows = sum(len(part.cell) for part in self.parts)
         self.multiple = float(searches.multiple.max())
@@ -142,7 +137,7 @@ class CellEquations:
         # A cell's sums lie side by side, since with many cells each visit misses the cache.
         total, linking = np.zeros((len(self.counts), 1 + 2 * len(coef))), self.link_rate > 0
         within, links = np.zeros((len(coef),) * 2), []
-        shared = self.family, coef, self.complete, linking
+        shared = coef, self.complete, linking
         for part, (sums, linked, products) in self._each(_sums, lambda part: shared):
             _add_at(total, part.ids, sums)
             within += products
@@ -167,7 +162,7 @@ class CellEquations:
         )
 
     def noise(self, coef: Floats, expected: Floats, instruments: Floats) -> Noise:
-        shared = self.family, coef, self.complete, self.link_rate
+        shared = coef, self.complete, self.link_rate
         variance, by_cell = instruments.T * expected @ instruments, expected.copy()
         bias, inflation = np.zeros_like(instruments), np.zeros_like(variance)
         for part, own in self._each(
@@ -181,13 +176,11 @@ class CellEquations:
         return Noise(variance, by_cell, bias, inflation)
 
     def _each(
-        self, work: Callable[..., Any], arguments: Callable[[_Part], tuple[Any, ...]]
-    ) -> Iterator[tuple[_Part, Any]]:
-        """A few blocks at a time, since a block's sums can be as large as the block."""
-        batch = 4 * thread_count()
-        for parts in (self.parts[at : at + batch] for at in range(0, len(self.parts), batch)):
-            tasks = [(part, *arguments(part)) for part in parts]
-            yield from zip(parts, parallel.run(work, tasks, self.rows), strict=True)
+        self, work: Callable[..., Any], arguments: Callable[[CellPart], tuple[Any, ...]]
+    ) -> Iterator[tuple[CellPart, Any]]:
+        family = self.design.closed
+        tasks = ((part, family.on(part.block), *arguments(part)) for part in self.parts)
+        return parallel.streamed(work, tasks, self.rows)
 
 
 @kernel
@@ -200,7 +193,7 @@ def _add_at(total: Floats, ids: Ints, rows: Floats) -> None:
             total[uint64(ids[i]), t] += rows[i, t]
 
 
-def _parts(design: Design, searches: Searches) -> Iterator[_Part]:
+def _parts(design: Design, searches: Searches) -> Iterator[CellPart]:
     start, local_of = 0, np.full(searches.cell.max() + 1, NO_CELL, np.int32)
     for block, local, span in design.split(searches.sample.requests):
         offsets = np.concatenate([[0], np.cumsum(np.diff(block.offsets)[local])])
@@ -213,7 +206,7 @@ def _parts(design: Design, searches: Searches) -> Iterator[_Part]:
         cell[counted], ids = _renumbered(cell[counted], local_of)
         weight, multiple = searches.sample.weight[span], searches.multiple[span]
         links = np.flatnonzero(linked)
-        yield _Part(block, local, offsets, weight, multiple, cell, ids, links, linked[links])
+        yield CellPart(block, local, offsets, weight, multiple, cell, ids, links, linked[links])
 
 
 @kernel
@@ -231,7 +224,9 @@ def _renumbered(cell: Ints, local_of: Ints) -> tuple[Ints, Ints]:
     return local, ids[:count].copy()
 
 
-def _slopes(part: _Part, family: ClosedFamily, coef: Floats, complete: bool) -> tuple[Floats, ...]:
+def _slopes(
+    part: CellPart, family: ClosedFamily, coef: Floats, complete: bool
+) -> tuple[Floats, ...]:
     """The rows' probabilities and slopes, and each request's origin: instrument = slope -
     origin."""
     block = part.block
@@ -240,13 +235,13 @@ def _slopes(part: _Part, family: ClosedFamily, coef: Floats, complete: bool) -> 
         return probability, slopes, slopes[part.offsets[1:] - 1]
     origin = np.zeros((len(part.requests), len(coef)))
     if complete:
-        first = block.matrix[int(isinstance(family, WithOffset)) :, block.offsets[part.requests]].T
+        first = family.terms(block)[:, block.offsets[part.requests]].T
         origin[:, : first.shape[1]] = slopes[part.offsets[:-1], : first.shape[1]] - first
     return probability, slopes, origin
 
 
 def _sums(
-    part: _Part, family: ClosedFamily, coef: Floats, complete: bool, linking: bool
+    part: CellPart, family: ClosedFamily, coef: Floats, complete: bool, linking: bool
 ) -> tuple[Floats, Floats, Floats]:
     """By cell: μ, μ Z and the gradient of μ. Then the links' instruments, and Σ p x g'."""
     probability, slopes, origin = _slopes(part, family, coef, complete)
@@ -293,10 +288,10 @@ def _by_cell(
 
 
 def _noise(
-    part: _Part,
+    part: CellPart,
+    family: ClosedFamily,
     expected: Floats,
     instruments: Floats,
-    family: ClosedFamily,
     coef: Floats,
     complete: bool,
     link_rate: float,

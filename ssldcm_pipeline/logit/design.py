@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ssldcm_pipeline import parallel
+from ssldcm_pipeline.logit.effects.family import Effects, WithEffects
 from ssldcm_pipeline.logit.families.mnl import Multinomial
 from ssldcm_pipeline.logit.family import (
     NO_TEACHER,
@@ -107,6 +108,8 @@ class Design:
     family: Family = field(default_factory=Multinomial)
     offset: float | None = None
     """The fixed coefficient of a further, first row of each matrix, if there is one."""
+    effects: Effects | None = None
+    """Fixed effects that are being fitted. Those of a fitted model are in the offset."""
     bounds: Ints = field(init=False)
 
     def __post_init__(self) -> None:
@@ -115,6 +118,8 @@ class Design:
     @property
     def acting(self) -> Any:
         """The family as a function of the parameters alone."""
+        if self.effects and isinstance(self.family, ClosedFamily):
+            return WithEffects(self.family, self.offset, self.effects.table)
         return self.family if self.offset is None else WithOffset(self.family, self.offset)
 
     @property
@@ -157,7 +162,7 @@ class Design:
         coef = np.array(coef, dtype=float)
         parts = [(np.empty(0), np.empty(0))]
         for block, local, _ in self.split(requests):
-            parts.append(self.closed.predict(block, local, coef))
+            parts.append(self.closed.on(block).predict(block, local, coef))
         utilities, probabilities = zip(*parts, strict=True)
         return np.concatenate(utilities), np.concatenate(probabilities)
 
@@ -194,10 +199,10 @@ class Likelihood:
         return PerRequest(each[:, :-1], total.information)
 
     def _pass(self, coef: Floats, wanted: Wanted) -> tuple[Evaluation, list[Floats]]:
-        terms, shared = len(coef), (self.design.acting, np.array(coef, dtype=float), wanted)
+        terms, family, at = len(coef), self.design.acting, np.array(coef, dtype=float)
         results = parallel.run(
             _evaluate,
-            [(*task, *shared) for task in self._tasks],
+            [(block, labels, family.on(block), at, wanted) for block, labels in self._tasks],
             self.rows * self.design.family.effort,
         )
         value, gradient, lower = 0.0, np.zeros(terms), np.zeros((terms, terms))

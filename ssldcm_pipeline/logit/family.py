@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +16,14 @@ from ssldcm_pipeline.logit.kernels import Floats, Ints
 PARTIAL = -1
 """The depth of a request whose choice is one of some candidates."""
 NO_TEACHER = -1
+
+
+class BlockLevels(NamedTuple):
+    """The levels of a block's fixed effects."""
+
+    codes: Ints
+    """Factors by rows: each row's index in `ids`."""
+    ids: Ints
 
 
 @dataclass(eq=False)
@@ -32,6 +40,7 @@ class Block:
     """Whether each request's last row, all zeros, is buying nothing."""
     codes: Ints | None = None
     """Whatever else the family knows of the rows, such as their nests."""
+    levels: BlockLevels | None = None
     kept: dict[Any, Any] = field(default_factory=dict)
     """For a family to keep what it has worked out. It does not travel."""
 
@@ -57,7 +66,8 @@ class Block:
         return int(self.sizes[requests].sum())
 
     def __reduce__(self) -> tuple[Any, ...]:  # a worker has no access to our disk
-        return Block, (self.matrix, self.offsets, self.rank, self.share, self.outside, self.codes)
+        rows = self.matrix, self.offsets, self.rank, self.share
+        return Block, (*rows, self.outside, self.codes, self.levels)
 
 
 class Labels(NamedTuple):
@@ -95,6 +105,10 @@ class Family(ABC):
     effort = 1
     """The work of a row, against the MNL's."""
 
+    def on(self, block: Block) -> Self:
+        """As much of it as this block needs. Only that is asked about the block."""
+        return self
+
     @abstractmethod
     def evaluate(self, block: Block, labels: Labels, at: Floats, wanted: Wanted) -> Sums:
         """The weighted log-likelihood at some parameters, its gradient, and minus its Hessian."""
@@ -111,6 +125,10 @@ class ClosedFamily(Family):
     @abstractmethod
     def slopes(self, block: Block, requests: Ints, at: Floats) -> tuple[Floats, Floats]:
         """For each row of `requests`: its probability, and the gradient of the log of that."""
+
+    def terms(self, block: Block) -> Floats:
+        """Those that have a coefficient, by rows."""
+        return block.matrix
 
 
 @dataclass(frozen=True)
@@ -131,3 +149,6 @@ class WithOffset(ClosedFamily):
     def slopes(self, block: Block, requests: Ints, at: Floats) -> tuple[Floats, Floats]:
         probability, slopes = self.inner.slopes(block, requests, np.r_[self.coef, at])
         return probability, np.ascontiguousarray(slopes[:, 1:])
+
+    def terms(self, block: Block) -> Floats:
+        return block.matrix[1:]

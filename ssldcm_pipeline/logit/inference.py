@@ -50,3 +50,30 @@ def collinear_groups(covariance: Floats) -> list[list[int]]:
         else:
             groups.append(varying[[*np.compress(np.abs(loadings) > 1e-5, free), term]].tolist())
     return groups
+
+
+def clustered_meat(scores: Floats, clusters: Ints) -> Floats:
+    """From parameters by observations."""
+    sums = np.array([np.bincount(clusters, line) for line in scores])
+    return np.einsum("ag,bg->ab", sums, sums)
+
+
+def without_negative_directions(matrix: Floats) -> Floats:
+    """Clustering two ways subtracts, which can leave a variance below 0."""
+    sd = np.sqrt(np.abs(np.diag(matrix))) + 1e-300
+    values, vectors = np.linalg.eigh(matrix / sd / sd[:, None])
+    return vectors * np.abs(values) @ vectors.T * sd * sd[:, None]
+
+
+def dispersion(
+    counts: Floats, expected: Floats, variance: Floats, fitted: int
+) -> tuple[float, bool]:
+    """How many times as much the counts vary as a model with `fitted` parameters says, and whether
+    that is clearly too much. It is a ratio of sums, since Pearson's mean of ratios is ruled by a
+    few counts that expect almost none."""
+    damping = 1 / (1 + expected)
+    excess = damping * ((counts - expected) ** 2 - variance)
+    cells = int(np.count_nonzero(expected))
+    allowed = float(damping @ variance) * max(cells - fitted, 1) / cells
+    ratio = float(damping @ (counts - expected) ** 2) / max(allowed, 1e-300)
+    return ratio, bool(ratio > 1.2 and excess.sum() > 3 * np.sqrt(cells) * excess.std())

@@ -40,8 +40,8 @@ def design_for(data: ChoiceData, encoder: Encoder, extra: Encoder | None = None)
     def matrix(first: int, last: int) -> np.ndarray:
         terms = encoder.matrix(chunk := table.chunk(first, last))
         table.ranges.append(chunk.ranges)
-        if encoder.offsets:
-            terms = np.vstack([encoder.offset(chunk), terms])
+        if encoder.offsets or encoder.effects:
+            terms = np.vstack([encoder.offset(chunk) + encoder.effect(chunk), terms])
         if extra is None:
             return terms
         return np.vstack([terms, extra.matrix(table.chunk(first, last, plain_gaps=True))])
@@ -96,5 +96,5 @@ def _build(
         parallel.run_here(block, table.blocks),
         n_terms,
         scratch,
-        offset=1.0 if encoder.offsets else None,
+        offset=1.0 if encoder.offsets or encoder.effects else None,
     )

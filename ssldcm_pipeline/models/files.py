@@ -22,7 +22,7 @@ from ssldcm_pipeline.models.random_coefficients import RandomCoefficients
 from ssldcm_pipeline.models.structure import Structure
 from ssldcm_pipeline.storage.writing import read_json, write_json
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 STRUCTURES = {kind.key: kind for kind in (Nests, RandomCoefficients)}
 FITTED = [f.name for f in fields(Model) if f.name not in ("estimator", "settings", "details")]
 

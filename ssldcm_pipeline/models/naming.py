@@ -16,6 +16,9 @@ def plain(name: str, words: Mapping[str, str]) -> str:
     """A column or a factor. `words` has a domain's own."""
     if name in words:
         return words[name]
+    if past := re.fullmatch(r"history\((.*?)(?:, ([\d.]+))?\)", name):
+        span = {"1": "so far", "0": "the day before"}.get(past[2], "lately")
+        return f"History: {past[1]} {span}" if past[2] else f"History: {past[1]}"
     if (call := re.fullmatch(r"(\w+)\(([^(),]+)(?:, \[.*\])?\)", name)) and call[1] in _FORMS:
         return _FORMS[call[1]].format(plain(call[2], words))
     text = re.sub(r"^I\((.*)\)$", r"\1", name).replace(" == ", " is ").replace("_", " ").strip()

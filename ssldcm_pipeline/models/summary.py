@@ -40,7 +40,7 @@ def summarise(model: Model) -> Summary:
         )
     statistics |= {"Penalty": model.penalty, "Converged": model.converged}
     if test := model.details.get("test_against_mnl"):
-        statistics["Likelihood ratio to MNL"] = (
+        statistics["Wald test of the MNL" if "wald" in test else "Likelihood ratio to MNL"] = (
             "{statistic:.2f} on {df} df, p = {p_value:.2g}".format(**test)
         )
     sections = list(model.notes)

@@ -13,7 +13,15 @@ from ssldcm_pipeline.errors import InputError, nearest
 
 Kind = Literal["auto", "id", "text", "number", "flag", "time", "choice", "clock"]
 """A "choice" is a flag or else an id. A "clock" is whether a time has more than its date."""
-_OF_THE_DATA = ("weight", "available", "alternative", "candidates", "customer", "outside_option")
+_OF_THE_DATA: tuple[str, ...] = (
+    "weight",
+    "available",
+    "alternative",
+    "candidates",
+    "customer",
+    "outside_option",
+)
+_OF_THE_DATA += ("market_size", "product", "time", "deadline")
 
 
 def as_list(given: object) -> list[Any]:

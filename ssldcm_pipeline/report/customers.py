@@ -31,7 +31,7 @@ class Customers(NamedTuple):
     info: dict[str, Any]
 
 
-def customers_of_run(run: Run) -> Customers:
+def customers_of_run(run: Run, truth: dict[str, float]) -> Customers:
     entry = run.get("decisions") if "decisions" in run.steps else None
     info = entry.info if entry else {"skipped": "the study names no price under [columns]"}
     paths = {name: entry.path / f"{name}.parquet" for name in TABLES} if entry else {}
@@ -47,7 +47,7 @@ def customers_of_run(run: Run) -> Customers:
     worth, curve = tables["willingness_to_pay"], tables["price_curve"].set_index("change")
     cards = [
         _buying(run),
-        _response(curve.loc[0.1], info),
+        _response(curve.loc[0.1], info, _planted(run, truth)),
         *([_worth(worth)] if len(worth) else []),
     ]
     charts = [*([_worth_chart(worth)] if len(worth) else []), _curve_chart(curve, info)]
@@ -71,20 +71,38 @@ def _buying(run: Run) -> Card:
             ],
         )
     some = run.value("offers").thinned(300_000)
+    if some.table.market_size not in (None, 1) and not isinstance(some.table.market_size, str):
+        offers = run.value("offers")
+        sold = offers.totals(offers.chosen()) @ offers.weight * offers.table.weight_unit
+        return Card(
+            question, f"{sold:,.0f} were sold.", ["Sales alone cannot say how many looked."]
+        )
     market = Market(model, some, None)
     [share], [error] = market.estimate(
         lambda own, _: np.atleast_1d(
             np.average(own.total(own.demand(own.today)), weights=own.weight)
         )
     )
+    what = "the market buys" if some.table.market_size else "searches end in a purchase"
     return Card(
         question,
-        f"{share:.1%} of searches end in a purchase.",
+        f"{share:.1%} of {what}.",
         [f"95% interval {share - 1.96 * error:.1%} to {share + 1.96 * error:.1%}."],
     )
 
 
-def _response(at: pd.Series, info: dict[str, Any]) -> Card:
+def _planted(run: Run, truth: dict[str, float]) -> list[str]:
+    """What 10% higher prices would do to the model's customers under the true price effect."""
+    model, price = run.value("model"), run.value("features").price
+    if price not in truth or price not in model.coef:
+        return []
+    market = Market(model, run.value("offers").thinned(300_000), price)
+    rise = 0.1 * truth[price] / model.coef[price]
+    before, after = (market.demand(market.today * (1 + change)).sum() for change in (0, rise))
+    return [f"The planted truth is {_percent(after / before - 1, 1)}."]
+
+
+def _response(at: pd.Series, info: dict[str, Any], planted: list[str]) -> Card:
     lost, earned = (
         f"{_percent(at[f'{n}_low'], 1)} to {_percent(at[f'{n}_high'], 1)}"
         for n in ("bookings", "revenue")
@@ -101,7 +119,11 @@ def _response(at: pd.Series, info: dict[str, Any]) -> Card:
             details,
         )
     details = [f"95% interval {lost}. Revenue moves by {_percent(at['revenue'], 1)} ({earned})."]
-    return Card(question, f"At 10% higher prices, bookings fall by {-at['bookings']:.0%}.", details)
+    return Card(
+        question,
+        f"At 10% higher prices, bookings fall by {-at['bookings']:.0%}.",
+        details + planted,
+    )
 
 
 def _clearest(worth: pd.DataFrame, count: int) -> pd.DataFrame:
@@ -150,8 +172,9 @@ def _worth_chart(worth: pd.DataFrame) -> Chart:
 
 
 def _curve_chart(curve: pd.DataFrame, info: dict[str, Any]) -> Chart:
-    with drawing(chart := Chart("Bookings and revenue against price")) as axes:
-        for name, colour in zip(("bookings", "revenue"), COLOURS, strict=False):
+    names = ["bookings"] if "curve_of" in info else ["bookings", "revenue"]
+    with drawing(chart := Chart(f"{' and '.join(names).capitalize()} against price")) as axes:
+        for name, colour in zip(names, COLOURS, strict=False):
             axes.plot(curve.index, curve[name], "o-", color=colour, label=name.capitalize())
             axes.fill_between(
                 curve.index,

@@ -17,10 +17,11 @@ from ssldcm_pipeline.report import figures
 from ssldcm_pipeline.report.comparison import Scores
 from ssldcm_pipeline.report.customers import customers_of_run
 from ssldcm_pipeline.report.findings import METHODS, TABLE_6, findings
+from ssldcm_pipeline.report.price_effects import price_effects_of
 from ssldcm_pipeline.report.sales import sales_of
 from ssldcm_pipeline.report.segments import segments_of
 from ssldcm_pipeline.report.trees import cluster_tree
-from ssldcm_pipeline.report.verdict import on_methods, verdict
+from ssldcm_pipeline.report.verdict import on_methods, on_predictions, verdict
 from ssldcm_pipeline.report.wording import MAIN_METRIC, METRICS, number, share
 from ssldcm_pipeline.storage.writing import read_table
 from ssldcm_pipeline.studies.domains.registry import domain_of
@@ -75,7 +76,8 @@ def render(run: Run, earlier: Sequence[Path]) -> tuple[str, list[str]]:
     )
     final = tables["coefficients"].query("protocol == 'final'").set_index("term")
     domain, sales, classes = domain_of(run.study), sales_of(run), model.members_.get("latent_class")
-    judged = verdict(model.model_, sales, not run.get("model").info["real"])
+    price = price_effects_of(run, truth := domain.truth(run))
+    judged = verdict(model.model_, sales, price, not run.get("model").info["real"])
     compared = on_methods(scores, _info(run, "folds").get("skipped"))
     page = _template().render(
         run=run,
@@ -84,8 +86,9 @@ def render(run: Run, earlier: Sequence[Path]) -> tuple[str, list[str]]:
         model=model,
         scores=scores,
         verdict=judged,
+        predictions=on_predictions(model.model_, sales) if price else None,
         on_methods=compared,
-        customers=customers_of_run(run),
+        customers=customers_of_run(run, truth),
         known=run.get("features").info["known"],
         names=term_names(model.encoder_, domain.words),
         shape=pd.concat(
@@ -100,7 +103,9 @@ def render(run: Run, earlier: Sequence[Path]) -> tuple[str, list[str]]:
         rule=_info(run, "dominance_labels"),
         values=values,
         sales=sales,
-        truth=domain.truth(run),
+        truth=truth,
+        price=price,
+        features=run.value("features"),
         findings=findings(scores, values),
         optimistic=_best_on_test(tables["variants"], tables["metrics"]),
         penalties=tables["penalties"].groupby("protocol")["penalty"].agg(["min", "max"]),

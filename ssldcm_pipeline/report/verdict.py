@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ssldcm_pipeline.estimators.registry import ALGORITHMS
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.report.comparison import Interval, Scores, paired
+from ssldcm_pipeline.report.price_effects import PriceEffects
 from ssldcm_pipeline.report.sales import Sales
 
 SURE = 2.5
@@ -18,9 +19,10 @@ class Verdict(NamedTuple):
     details: list[str]
 
 
-def verdict(model: Model, sales: Sales | None, rests_on_rule: bool) -> Verdict:
-    """Everything here is measured on the model that was saved."""
-    chosen, trials = model.details["chosen"], model.details["validation"]
+def verdict(
+    model: Model, sales: Sales | None, price: PriceEffects | None, rests_on_rule: bool
+) -> Verdict:
+    """Where there is a price, its effect is what people will act on."""
     if rests_on_rule:
         return Verdict(
             "Do not price by it.",
@@ -29,27 +31,23 @@ def verdict(model: Model, sales: Sales | None, rests_on_rule: bool) -> Verdict:
                 "real bookings."
             ],
         )
+    return Verdict(price.headline, [price.summary]) if price else on_predictions(model, sales)
+
+
+def on_predictions(model: Model, sales: Sales | None) -> Verdict:
+    """Everything here is measured on the model that was saved."""
+    chosen, trials = model.details["chosen"], model.details["validation"]
     parts = [
         f"{weight:.0%} " * (weight < 1) + ALGORITHMS[name].name for name, weight in chosen.items()
     ]
     details = [f"The saved model is {' and '.join(parts)}."]
     if sales and (lead := sales.lead_over("equal")):
-        price = sales.lead_over("without_price")
-        if price:
-            details.append(
-                "Its price terms "
-                + (
-                    "clearly add to that."
-                    if price.sign > 0
-                    else "add nothing clear to that, so be wary of its price advice."
-                )
-            )
         if lead.sign > 0:
             return Verdict(
                 "It predicts sales that it has not seen better than an even spread does.",
-                details[::-1],
+                details,
             )
-        return Verdict("It does not clearly predict held-out sales.", details[:1])
+        return Verdict("It does not clearly predict held-out sales.", details)
     gains = trials.loc[list(chosen)].dropna(subset="gain")
     if list(chosen) == ["baseline"]:
         why = (
@@ -64,8 +62,8 @@ def verdict(model: Model, sales: Sales | None, rests_on_rule: bool) -> Verdict:
         )
     best = gains.loc[(gains["gain"] / gains["std_error"]).fillna(0).idxmax()]
     low, mean, high = (math.expm1(best["gain"] + z * best["std_error"]) for z in (-1.96, 0, 1.96))
-    span = f"{mean:+.1%} probability from it ({low:+.1%} to {high:+.1%})".replace("-", "−")
-    details.append(f"In validation the chosen offer gets {span}.")
+    span = f"{mean:.1%} higher than a plain logit does (95% interval {low:.1%} to {high:.1%})"
+    details.append(f"It rates the chance of what customers then chose {span}.".replace("-", "−"))
     if best["gain"] > SURE * best["std_error"]:
         return Verdict("It predicts held-out choices better than a plain logit.", details)
     return Verdict("It predicts about as well as a plain logit, or a little better.", details)

@@ -1,9 +1,11 @@
 """Writing our files, so that a reader finds the old one or the new one and never a part."""
 
+import base64
 import json
 import os
 import re
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -42,6 +44,18 @@ def write_json(path: Path, content: Any, indent: int | None = 1) -> None:
     with replacing(path) as draft:
         text = json.dumps(content, indent=indent, ensure_ascii=False, allow_nan=False)
         draft.write_text(text + "\n", encoding="utf-8")
+
+
+def packed(values: np.ndarray, dtype: str) -> str:
+    """Very many numbers as text for a JSON file: their bytes, deflated, in base 64."""
+    return base64.b64encode(zlib.compress(np.asarray(values, dtype).tobytes(), 1)).decode()
+
+
+def unpacked(text: str, dtype: str) -> np.ndarray:
+    try:
+        return np.frombuffer(zlib.decompress(base64.b64decode(text)), dtype).copy()
+    except zlib.error as error:
+        raise ValueError(error) from None
 
 
 def read_json(path: Path) -> Any:

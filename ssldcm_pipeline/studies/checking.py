@@ -38,7 +38,9 @@ def findings(run: Run) -> Iterator[str]:
     notes = [*run.inputs.notes, *offers["notes"], *data.notes, *booked.get("notes", [])]
     try:
         features = run.get("features").info
-        yield f"Formula: {features['formula']} (coefficients: {len(features['terms'])})"
+        yield f"Formula: {features['full_formula']} (coefficients: {len(features['terms'])})"
+        if features["history"]:
+            yield f"Each product's history of {features['history']} and of sales is controlled for."
         notes += features["notes"]
     except InputError as error:
         if len(data) > 1 and not domain_of(run.study).defaults:
@@ -60,7 +62,7 @@ def _columns(run: Run) -> Iterator[str]:
     roles = {
         part: role
         for role, name in study.columns.model_dump().items()
-        if name
+        if isinstance(name, str | list)
         for part in ([name] if isinstance(name, str) else name)
     }
     roles |= {name: "term" for name in columns_of(study.formula) if not find_column(name, roles)}

@@ -45,6 +45,8 @@ def write(run: Run, folder: Path) -> Info:
     data = offers.thinned(max(WORK // classes, 10_000)).in_memory()
     market = Market(model, data, price, study.columns.cost, study.columns.own)
     info: Info = {"requests": len(data), "all_requests": len(offers), "price": plain(price, words)}
+    if model.assumed:
+        return info | {"refused": model.assumed}
     try:
         market.require_a_price_effect()
     except InputError as error:
@@ -72,6 +74,8 @@ def write(run: Run, folder: Path) -> Info:
         market = Market(model, data, price, None, groups.codes == top)
         info["curve_of"] = names[groups.categories[top]]
     tables["price_curve"] = prices.price_curve(market, CHANGES, relative=True).reset_index()
+    if "curve_of" in info:  # what its lost customers spend on the other offers is not lost
+        tables["price_curve"][["revenue", "revenue_low", "revenue_high"]] = np.nan
     for name, table in tables.items():
         table.to_parquet(folder / f"{name}.parquet", index=False)
         write_csv(folder / f"{name}.csv", table)
@@ -79,8 +83,8 @@ def write(run: Run, folder: Path) -> Info:
 
 
 def _worth(model: Model, data: ChoiceData, price: str, words: Mapping[str, str]) -> pd.DataFrame:
-    """Of the terms that tell offers apart."""
-    encoder, table = model.encoder, willingness_to_pay(model, price, None, data, 0.95)
+    """Of the terms that tell offers apart, at typical values of what each interacts with."""
+    encoder, table = model.encoder, willingness_to_pay(model, price, None, data, 0.95, True)
     values = encoder.matrix(whole := data.table.chunk(0, len(data)))
     varying = [
         name
@@ -96,6 +100,7 @@ def _groups(model: Model, data: ChoiceData, market: Market) -> tuple[str, pd.Cat
     """The column of the model that sorts a request's offers into the most kinds, if they are
     few and it has no empty cell."""
     columns = sorted({name for f in model.encoder.factors for name in factor(f).columns})
+    columns += [name for effect in model.encoder.effects for name in effect.levels.columns]
     columns = [
         name
         for name in columns

@@ -1,15 +1,17 @@
 """A study's `model.json`: Auto, fitted on all the data."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from ssldcm_pipeline.choices.data import ChoiceData
-from ssldcm_pipeline.estimators.bookings.demand import FEW_CLUSTERS
 from ssldcm_pipeline.estimators.fitting.sharing import sharing
+from ssldcm_pipeline.estimators.fitting.uncertainty import FEW_CLUSTERS
 from ssldcm_pipeline.estimators.logit import Logit
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.studies.domains.base import LAYOUT
 from ssldcm_pipeline.studies.domains.registry import domain_of
+from ssldcm_pipeline.studies.price_effects import history_and_warning
 from ssldcm_pipeline.studies.protocols.fitting import estimator, for_bookings
 from ssldcm_pipeline.studies.run import Info, Run
 
@@ -19,12 +21,15 @@ def write(run: Run, folder: Path) -> Info:
     study, features, bookings = run.study, run.value("features"), run.value("bookings")
     data, coverage, caveat = domain_of(study).evidence(run)
     nests = None if caveat else features.nests  # a rule's labels say nothing about substitution
-    auto = estimator("auto", study, features.formula, features.request_features, nests=nests)
+    auto = estimator("auto", study, features.full_formula, features.request_features, nests=nests)
     auto.set_params(coverage=coverage, instruments=study.instruments, **for_bookings(run))
+    data, (past, warning) = data.timed(features.timing), history_and_warning(run)
+    fit = partial(auto.set_params(history=features.history).estimate, data, bookings, controls=past)
     with sharing():
-        auto.model_ = auto.estimate(data, bookings)
-    if auto.model_.details.get("dispersion", 0) > 1.2 and not auto.cluster:
-        auto.model_ = auto.set_params(cluster=_coarsest(data, auto.match)).estimate(data, bookings)
+        auto.model_ = fit()
+    clustered = auto.model_.covariance_kind.startswith("clustered") or auto.cluster
+    if auto.match and auto.model_.details.get("dispersion", 0) > 1.2 and not clustered:
+        auto.set_params(cluster=_coarsest(data, auto.match)).model_ = fit()
     customer = "_customer" if study.columns.customer else None
     if study.bootstrap and not auto.match:
         auto.bootstrap(
@@ -38,11 +43,12 @@ def write(run: Run, folder: Path) -> Info:
     plain = auto.members_[name]
     if isinstance(plain, Logit) and robust:
         plain.set_params(covariance="robust", cluster=customer)
-        plain.model_ = plain.estimate(data if name == "partial" else data.without_partial_labels())
+        labels = data if name == "partial" else data.without_partial_labels()
+        plain.model_ = plain.estimate(labels, controls=past)
     notes = [
         *run.get("bookings").info.get("notes", []),
         *["This model was fitted on synthetic data."] * run.get("offers").info["synthetic"],
-        *filter(None, [caveat]),
+        *filter(None, [caveat, warning]),
         *["Matched bookings have no bootstrap, so none was run."]
         * bool(study.bootstrap and auto.match),
         *data.notes,
@@ -50,7 +56,10 @@ def write(run: Run, folder: Path) -> Info:
     ]
     # What `ssldcm predict` needs to read a new file as this study read its own.
     layout = {"study": study.model_dump(include=LAYOUT)}
-    files.save(replace(auto.model_, notes=notes, input=layout), folder / "model.json")
+    files.save(
+        replace(auto.model_, notes=notes, input=layout, assumed=warning or ""),
+        folder / "model.json",
+    )
     plain.save(folder / "logit.json")
     return {"notes": notes, "explanation": auto.explanation_, "logit": name, "real": not caveat}
 

@@ -6,14 +6,17 @@ from typing import Any
 
 import pandas as pd
 
-from ssldcm_pipeline.choices.data import ChoiceData, whole
+from ssldcm_pipeline.choices.data import ChoiceData, loaded
+from ssldcm_pipeline.choices.encoder import Residual
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.loading import group_converted
+from ssldcm_pipeline.choices.timing import DAYS_LEFT
 from ssldcm_pipeline.decisions.advice import Advice
 from ssldcm_pipeline.decisions.calibration import with_purchase_share
 from ssldcm_pipeline.decisions.market import Market
 from ssldcm_pipeline.decisions.prices import best_prices
 from ssldcm_pipeline.errors import InputError, require
+from ssldcm_pipeline.models.facing import facing
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.reading.rows import ParquetRows
 from ssldcm_pipeline.storage.database import connect, parquet, query, records, write_parquet
@@ -29,7 +32,8 @@ def predict_file(
 ) -> tuple[pd.DataFrame, list[str]]:
     """One row per input row, in the input's order, and the reader's notes."""
     data, ids, notes = _read(_layout(model, reading), path)
-    return pd.concat([ids, model.predict(data)], axis=1), notes
+    model, more = facing(model, data, predicting=True)
+    return pd.concat([ids, model.predict(data)], axis=1), notes + more
 
 
 def price_file(
@@ -43,11 +47,12 @@ def price_file(
     price = domain_of(study).price(study)
     require(price, "Name the column of prices with --price.")
     data, ids, notes = _read(study, path)
+    model, more = facing(model, data)
     if share := asked.get("purchase_share"):
         model = with_purchase_share(model, share, data)
     market = Market(model, data, str(price), named["cost"], named["own"])
     found = best_prices(market, asked.get("by"), asked["max_change"] or None)
-    return pd.concat([ids, found.table], axis=1), notes, found
+    return pd.concat([ids, found.table], axis=1), notes + more, found
 
 
 def _read(study: Study, path: Path) -> tuple[ChoiceData, pd.DataFrame, list[str]]:
@@ -74,7 +79,7 @@ def _read(study: Study, path: Path) -> tuple[ChoiceData, pd.DataFrame, list[str]
     rows = ParquetRows(path.name, converted.problems, ordered, converted.rows, scratch)
     named = "_alternative" if study.names_alternatives else None
     table_of_offers = group_converted(rows, Roles("_request", named, available="_offered"))
-    data = whole(table_of_offers, (), study.outside_option)
+    data = loaded(table_of_offers, (), study.outside_option, None, study.columns.timing)
     request, alternative = domain_of(study).ids(study)
     table = table.drop(columns=[] if alternative else "_alternative")
     ids = [*filter(None, [request, alternative])]
@@ -100,7 +105,13 @@ def _layout(
     }
     gates = [part.features for part in model.components if part.features]
     features = [f for gate in gates for parts in gate.products for f, _ in parts]
-    features += [f for control in model.encoder.controls for f in control.first_stage.factors]
+    if DAYS_LEFT in model.encoder.columns:
+        columns |= {role: layout["columns"].get(role) for role in ("time", "deadline")}
+    for control in model.encoder.controls:
+        if isinstance(control, Residual):
+            features += [f for f in control.first_stage.factors if not f.startswith("`history(")]
+        elif layout.get("kind", "own") == "own":
+            columns |= {"product": control.products.columns, "time": control.time}
     features += [f"`{by}`"] if by else []
     reading = layout.get("reading", {}) | reading
     settings = {

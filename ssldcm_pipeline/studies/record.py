@@ -23,9 +23,8 @@ def results_of(run: Run) -> dict[str, Path]:
     """The files that the same inputs, settings and versions give byte for byte."""
     listed = [("metrics", f"{name}.csv") for name in ("metrics", "coefficients", "variants")]
     listed += [("model", "model.json"), *domain_of(run.study).published]
-    if "decisions" in run.steps:
-        advice = sorted(run.get("decisions").path.glob("*.csv"))
-        listed += [("decisions", path.name) for path in advice]
+    for step in (name for name in ("price_effects", "decisions") if name in run.steps):
+        listed += [(step, path.name) for path in sorted(run.get(step).path.glob("*.csv"))]
     return {name: run.get(step).path / name for step, name in listed}
 
 

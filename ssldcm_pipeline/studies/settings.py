@@ -1,12 +1,16 @@
 """A study's settings, and what is wrong with them in a user's words."""
 
 import re
+from dataclasses import fields
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from ssldcm_pipeline.choices.grammar import sides
+from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.loading import request_name
 from ssldcm_pipeline.choices.outside import has_outside, is_named
+from ssldcm_pipeline.choices.timing import Timing
 from ssldcm_pipeline.errors import InputError, nearest
 from ssldcm_pipeline.estimators.registry import ALGORITHMS
 from ssldcm_pipeline.models.nests import Nests
@@ -34,12 +38,20 @@ class Columns(Section):
     price: str | None = None
     cost: str | None = None
     own: str | None = None
+    product: str | list[str] | None = None
+    time: str | None = None
+    deadline: str | None = None
+    market_size: Annotated[float, Field(gt=0)] | str | None = None
+
+    @property
+    def timing(self) -> Timing:
+        return Timing.of(self.product, self.time, self.deadline)
 
     @property
     def roles(self) -> dict[str, Any]:
-        """Those that `from_long` takes."""
+        """Those that group the rows and label them."""
         request = self.request and request_name(self.request)
-        return self.model_dump(exclude={"price", "cost", "own"}) | {"request": request}
+        return self.model_dump(include={role.name for role in fields(Roles)}) | {"request": request}
 
 
 class WideTable(Section):
@@ -84,6 +96,7 @@ class Study(Section):
     nests: str | dict[str, list[str | int]] | None = None
     random: dict[str, str] | None = None
     instruments: dict[str, list[str]] | None = None
+    history: str | Literal[False] | None = None
     draws: int = Field(200, ge=2)
     request_features: list[str] = []
     protocols: list[str] | None = None
@@ -107,7 +120,9 @@ class Study(Section):
     @property
     def wants_matching(self) -> bool:
         given = self.bookings
-        return has_outside(self.outside_option) or given.match is not None or given.log_share < 1
+        controlled = bool(self.history or sides(self.formula)[1])
+        matched = given.match is not None or given.log_share < 1
+        return has_outside(self.outside_option) or matched or controlled
 
     @property
     def names_alternatives(self) -> bool:
@@ -135,7 +150,10 @@ def checked(settings: dict[str, Any], source: str) -> Study:
         raise InputError(f"{source}: {_explained(worst)}") from None
     if problem := _contradiction(study):
         raise InputError(f"{source}: {problem}")
-    return study.model_copy(update={"label_percents": sorted(set(study.label_percents))})
+    update: dict[str, Any] = {"label_percents": sorted(set(study.label_percents))}
+    if study.columns.market_size and not has_outside(study.outside_option):
+        update["outside_option"] = True
+    return study.model_copy(update=update)
 
 
 def _explained(problem: Any) -> str:

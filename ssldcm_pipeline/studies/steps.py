@@ -18,7 +18,7 @@ from ssldcm_pipeline.models.designs import encoder_for
 from ssldcm_pipeline.reading.rows import FrameRows
 from ssldcm_pipeline.reading.sources import partition_of
 from ssldcm_pipeline.storage.writing import read_table
-from ssldcm_pipeline.studies import decisions, final_model, tables
+from ssldcm_pipeline.studies import decisions, final_model, price_effects, tables
 from ssldcm_pipeline.studies.domains.registry import domain_of
 from ssldcm_pipeline.studies.ingest import bookings, staging
 from ssldcm_pipeline.studies.ingest.inputs import BUNDLE, Inputs, digest_of
@@ -64,10 +64,10 @@ def _expand(run: Run, folder: Path) -> Info:
     unusable = run.get("offers").info["unusable"]
     features = usable_features(run.study, domain_of(run.study).defaults, unusable)
     features = replace(features, price=domain_of(run.study).price(run.study))
-    data = run.value("offers")
+    features, data = domain_of(run.study).controlled(run, features), run.value("offers")
     return vars(features) | {
         "known": int(testable(data).sum()),
-        "terms": encoder_for(run.value("offers"), features.formula).names,
+        "terms": encoder_for(data, features.full_formula).names,
     }
 
 
@@ -146,9 +146,10 @@ FEATURES = Step(
     "The model's terms and the request features, as far as the data has their columns.",
     "expanded the formula",
     _expand,
-    needs=("offers",),
+    needs=("offers", "bookings"),
     settings=(
         "formula",
+        "history",
         "paper_formula",
         "request_features",
         "nests",
@@ -160,6 +161,15 @@ FEATURES = Step(
     read=lambda run, entry: Features(
         **{n: v for n, v in entry.info.items() if n not in ("terms", "known")}
     ),
+)
+PRICE_EFFECTS = Step(
+    "price_effects",
+    "The price effect under each stricter set of controls that the data allows.",
+    "fitted the price effect under each set of controls",
+    price_effects.write,
+    needs=("features", "bookings"),
+    settings=FITTING,
+    group="results",
 )
 MODEL = Step(
     "model",
@@ -194,14 +204,19 @@ def steps_of(study: Study) -> list[Step]:
     domain.check(study, f"The {study.name} study")
     tests = [step for protocol in domain.protocols_of(study) for step in protocol.steps(study)]
     fits = [step.name for step in tests if "/" in step.name]
+    labels = tuple(step.name for step in domain.steps)
+    priced = [replace(PRICE_EFFECTS, needs=(*PRICE_EFFECTS.needs, *labels))] * bool(
+        domain.price(study)
+    )
     return [
         FILES,
         OFFERS,
         BOOKINGS,
         FEATURES,
         *domain.steps,
-        replace(MODEL, needs=(*MODEL.needs, *(step.name for step in domain.steps))),
-        *[DECISIONS] * bool(domain.price(study)),
+        *priced,
+        replace(MODEL, needs=(*MODEL.needs, *labels, *(step.name for step in priced))),
+        *[DECISIONS] * len(priced),
         *tests,
         replace(METRICS, needs=(*fits, "model")),
     ]

@@ -18,7 +18,9 @@ from ssldcm_pipeline.estimators.bookings.estimator import BookingsLogit, WithBoo
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand
 from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.estimators.bookings.validation import CellFolds
+from ssldcm_pipeline.estimators.controls.history import history_of
 from ssldcm_pipeline.estimators.fitting.training import validation_folds
+from ssldcm_pipeline.estimators.fitting.uncertainty import BY_PRODUCT
 from ssldcm_pipeline.estimators.registry import ALGORITHMS, around
 from ssldcm_pipeline.logit.cells import deviance
 from ssldcm_pipeline.logit.family import PARTIAL
@@ -32,7 +34,8 @@ class Auto(WithBookings):
     Partial labels and bookings can replace the penalised baseline (`base_` says which did). An
     average over priors, latent classes of `request_features`, `nests` and `random` terms can be
     blended in. `chosen_` maps the methods used to their weights, `members_` holds every fit tried,
-    `validation_` the comparisons, and `explanation_` the reasons.
+    `validation_` the comparisons, and `explanation_` the reasons. Fixed effects, `history` and
+    `instruments` are in every method tried, since predicting well is no test of them.
     """
 
     request_features: Sequence[str] | None = None
@@ -56,22 +59,24 @@ class Auto(WithBookings):
         at_least("folds", self.folds, 2)
         data, table = (data, None) if bookings is None else self.prepared(data, bookings)
         solver = self._begin(data, all_informative=table is not None, nested=False)
-        seed = solver.settings.seed
+        seed, member = solver.settings.seed, self._members(solver.settings.seed)
+        demand = table if isinstance(table, Demand) else None
+        if self.history and not controls:  # all members share it, and none is tried without it
+            controls = [history_of(member("bookings" if demand else "partial"), data, demand)]
+        controlled = bool(controls or solver.training.factors)
+        without = partial(_without, controls)
         # Links are all purchases, so they can neither fit a model alone nor judge one.
         sample = (
             data.hide_labels(data.labeled) if isinstance(table, Demand) and table.linking else data
         )
-        trial, member = (
-            Trial(sample, validation_folds(sample, self.folds, seed)),
-            self._members(seed),
-        )
+        trial = Trial(sample, validation_folds(sample, self.folds, seed), can_mix=not controlled)
         usable = sample.without_partial_labels()
         if usable.n_labeled:
             # With too few purchases to fit alone, the labels can still join something else.
             others = table is not None or (sample.depth == PARTIAL).any()
-            with suppress(*[Unidentified] * bool(others)):
-                trial.replace_by("baseline", partial(_without, member("baseline"), usable))
-        with_candidates = partial(_without, member("partial"), data)
+            with suppress(*[InputError if controlled else Unidentified] * bool(others)):
+                trial.replace_by("baseline", partial(without, member("baseline"), usable))
+        with_candidates = partial(without, member("partial"), data)
         if (sample.depth == PARTIAL).any() and trial.replace_by("partial", with_candidates):
             usable = data
         if table is not None:
@@ -80,32 +85,40 @@ class Auto(WithBookings):
             blank = member("bookings")
 
             def with_bookings(out: np.ndarray) -> Model:
-                return blank.estimate(
-                    data.subset(~(out | dropped)), table, trial.fits.get("bookings")
-                )
+                seen, like = data.subset(~(out | dropped)), trial.fits.get("bookings")
+                return blank.estimate(seen, table, like, controls=controls)
 
             trial.replace_by("bookings", with_bookings)
             if self.nests is not None and isinstance(table, Demand) and "bookings" in trial.weights:
-                self._try_nested_demand(trial, data.subset(~dropped), table, blank)
+                self._try_nested_demand(trial, data.subset(~dropped), table, blank, controls)
         [base] = trial.weights
         informed = base in ("bookings", "nested")
-        if not (informed or self.instruments) and (self.penalty, self.solver) == ("auto", "newton"):
-            trial.blend_in("averaged", partial(_without, member("averaged"), usable), AHEAD)
+        # A posterior, a class and a spread all take the choosers for independent.
+        clustered = trial.fits[base].covariance_kind in ("clustered by request", BY_PRODUCT)
+        plain = not (self.instruments or controlled)
+        if (
+            plain
+            and not (informed or clustered)
+            and (self.penalty, self.solver) == ("auto", "newton")
+        ):
+            trial.blend_in("averaged", partial(without, member("averaged"), usable), AHEAD)
         segmented = self.request_features is not None and len(self.request_features)
-        if segmented and usable.n_labeled and not self.instruments:
+        if segmented and usable.n_labeled and plain:
             classes = member("latent_class")
 
             def with_classes(out: np.ndarray) -> Model:
                 found = trial.fits.get("latent_class")  # their number is found once
                 count = found.details["n_classes"] if found else None
-                return _without(replace(classes, n_classes=count), usable, out)
+                return without(replace(classes, n_classes=count), usable, out)
 
             trial.blend_in("latent_class", with_classes, SUPPORTED)
 
         if not (informed and self.instruments):  # a blend's members must share their first stage
             for key, given in (("nested", self.nests is not None), ("mixed", self.random)):
-                if given and key not in trial.rows:
-                    trial.blend_in(key, partial(_without, member(key), usable), SUPPORTED)
+                if given and key == "mixed" and controlled:
+                    trial.rows[key] = np.nan, np.nan, "it takes no fixed effects or history"
+                elif given and key not in trial.rows:
+                    trial.blend_in(key, partial(without, member(key), usable), SUPPORTED)
         for name, fit in trial.fits.items():
             for note in fit.notes if name in trial.weights or name == "bookings" else ():
                 solver.training.note(note)
@@ -127,20 +140,28 @@ class Auto(WithBookings):
             ):  # there is no bootstrap
                 model = replace(model, remarks=[*model.remarks, *booked.remarks])
                 model = model.with_covariance(booked.parameter_covariance, booked.covariance_kind)
+        if (controlled or clustered) and len(trial.weights) == 1 and not informed:
+            model = replace(model, remarks=[*model.remarks, *lead.remarks])
+            model = model.with_covariance(lead.parameter_covariance, lead.covariance_kind)
         return self._finish(solver, model)
 
-    def predictor(self, data: ChoiceData) -> Model:
-        return self.estimate(data)
+    def predictor(self, data: ChoiceData, controls: Sequence[Control] = ()) -> Model:
+        return self.estimate(data, controls=controls)
 
     def _try_nested_demand(
-        self, trial: Trial, data: ChoiceData, demand: Demand, plain: BookingsLogit
+        self,
+        trial: Trial,
+        data: ChoiceData,
+        demand: Demand,
+        plain: BookingsLogit,
+        controls: Sequence[Control],
     ) -> None:
         """There may be no labels to validate on, so the test is on held-out cells."""
         folds = CellFolds(data, demand, self.folds, plain.random_state or 0)
         nested = replace(plain, nests=self.nests)
         try:
             require(folds.enough, "")
-            fit = nested.estimate(data, demand)
+            fit = nested.estimate(data, demand, controls=controls)
         except InputError:
             trial.rows["nested"] = np.nan, np.nan, "the bookings cannot tell its λ"
             return
@@ -157,11 +178,14 @@ class Auto(WithBookings):
             known = ALGORITHMS[key]
             unused = {"nests": "nests", "cluster": "bookings"}
             settings = self.get_params() | {"random_state": seed}
+            settings |= {} if known.needs == "random" else {"covariance": "auto"}
             return known.build(**settings | {n: None for n in unused if known.needs != unused[n]})
 
         return member
 
 
-def _without(estimator: Estimator, data: ChoiceData, hidden: np.ndarray) -> Model:
+def _without(
+    controls: Sequence[Control], estimator: Estimator, data: ChoiceData, hidden: np.ndarray
+) -> Model:
     fit = estimator.predictor if hidden.any() else estimator.estimate
-    return fit(data.hide_labels(hidden))
+    return fit(data.hide_labels(hidden), controls=controls)

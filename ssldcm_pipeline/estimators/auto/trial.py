@@ -29,7 +29,9 @@ MATERIAL = 0.001
 class Trial:
     """Methods challenge the current choice in turn, on out-of-fold log-likelihoods."""
 
-    def __init__(self, data: ChoiceData, fold: np.ndarray) -> None:
+    def __init__(self, data: ChoiceData, fold: np.ndarray, can_mix: bool = True) -> None:
+        """Fits that each have their own effects or controls cannot be mixed."""
+        self.can_mix = can_mix
         self.data, self.fold, self.weight = data, fold, data.weight[fold >= 0]
         self.can_validate = len(np.unique(data.requests[fold >= 0])) >= 10
         if data.outside:
@@ -84,7 +86,7 @@ class Trial:
             return
         held_out, current = self._lazy_held_out(method)(), self.current()
         blends = {1.0: held_out, 0.5: np.logaddexp(held_out, current) - np.log(2)}
-        share = max(blends, key=lambda share: self._gain(blends[share])[0])
+        share = max(blends, key=lambda share: self._gain(blends[share])[0]) if self.can_mix else 1.0
         gain, error = self._gain(blends[share])
         taken = gain > max(needed * error, MATERIAL)
         self.rows[name] = gain, error, "it gains in validation" if taken else "no clear gain"
@@ -128,6 +130,7 @@ class Trial:
             penalty=lead.penalty,
             converged=lead.converged,
             n_iter=lead.n_iter,
+            n_parameters=lead.n_parameters if lead.encoder.effects else None,
             remarks=[explanation := self._explanation()],
         ).with_details(
             chosen=self.weights,

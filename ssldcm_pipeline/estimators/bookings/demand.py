@@ -1,6 +1,7 @@
 """The fit on matched bookings, its uncertainty, and what speaks against it."""
 
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,17 @@ from ssldcm_pipeline.estimators.bookings.outcomes import Demand
 from ssldcm_pipeline.estimators.bookings.totals import agreement, few_bookings
 from ssldcm_pipeline.estimators.fitting.solving import Solver
 from ssldcm_pipeline.estimators.fitting.training import Training
+from ssldcm_pipeline.estimators.fitting.uncertainty import BY_PRODUCT, FEW_CLUSTERS, products_of
 from ssldcm_pipeline.logit.cells import CellEquations, MomentConditions, Noise, Searches
 from ssldcm_pipeline.logit.design import Likelihood, Objective
-from ssldcm_pipeline.logit.inference import generalised_inverse
+from ssldcm_pipeline.logit.inference import dispersion, generalised_inverse
 from ssldcm_pipeline.logit.newton import ROUGH, Solution, newton
+from ssldcm_pipeline.logit.residuals import scores_by_offer
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.reading.names import find_column
 
 FEW_SEARCHES = 20
 """Per cell of a sampled log. Below this, its noise is too large to be corrected for."""
-FEW_CLUSTERS = 20
 
 
 def fit(solver: Solver, demand: Demand, cluster: str | None, like: Model | None) -> Model:
@@ -36,8 +38,9 @@ def fit(solver: Solver, demand: Demand, cluster: str | None, like: Model | None)
     within[: len(training.within), : len(training.within)] = training.within
     equations = CellEquations(training.design, searches, counts, labels, within)
     if like is not None:
-        start = like.parameters
-        return training.model(newton(equations, training.ridge(like.penalty), start, ROUGH / 10))
+        known = np.r_[like.coef.reindex(training.encoder.names, fill_value=0), like.shape]
+        objective, start = solver.profiled(equations, known)
+        return solver.model(newton(objective, training.ridge(like.penalty), start, ROUGH / 10))
     for note in demand.notes:
         training.note(note)
     total, start = searches.multiple @ searches.sample.weight, np.zeros(len(training.names))
@@ -49,8 +52,9 @@ def fit(solver: Solver, demand: Demand, cluster: str | None, like: Model | None)
         start = training.structure.start(fit(solver.mnl, demand, None, None).parameters)
     per_cell = _searches_per_cell(training, demand, searches, counts)
     with np.errstate(over="ignore", invalid="ignore"):
-        informed = _identified(training, first := equations(start))
-        solution = solver.maximise(_starting_with(first, equations), None, 1e-6, start)
+        objective, start = solver.profiled(equations, start)
+        informed = _identified(training, first := objective(start))
+        solution = solver.maximise(_starting_with(first, objective), None, 1e-6, start)
     if not solution.converged or (data.outside and counts.sum() >= total):
         raise InputError(
             f"{demand.matches.source}: no tastes make these searches give these bookings. Check "
@@ -59,22 +63,31 @@ def fit(solver: Solver, demand: Demand, cluster: str | None, like: Model | None)
         )
     noise = _noise(equations, solution)
     if not data.outside and (searches.multiple == 1).all():
-        solution, noise = _sharpened(equations, solution, noise)
+        solution, noise = _sharpened(solver, equations, solution, noise)
     at = solution.at
     assert isinstance(at, MomentConditions)
-    dispersion = _dispersion(training, counts, at, noise, cluster)
+    model = solver.model(solution, remarks=[described(demand.matches.account)])
+    model = model.with_covariance(*_covariance(training, demand, solution, noise, cluster))
+    ratio, too_much = dispersion(
+        counts, at.expected, noise.by_cell, model.n_parameters or len(start)
+    )
+    if too_much and not model.covariance_kind.startswith("clustered"):
+        training.note(
+            f"The bookings vary {ratio:.1f} times as much as the model says, as they do with "
+            "robots, groups or a missing term. The errors are too small: set cluster to a matching "
+            "column, such as the market or the day."
+        )
     _check_gaps(training, demand, counts, at)
-    remarks = [described(demand.matches.account), f"The counts' dispersion is {dispersion:.2f}."]
-    model = training.model(solution, remarks=remarks).with_details(
+    model = replace(model, remarks=[*model.remarks, f"The counts' dispersion is {ratio:.2f}."])
+    return model.with_details(
         n_bookings=float(demand.matches.counts.sum()),
         n_links=float(searches.linked.sum()),
         matches=demand.matches.account,
         informed_terms=informed,
-        dispersion=dispersion,
+        dispersion=ratio,
         searches_per_cell=per_cell,
         agreement=_agreement(training, solution, at),
     )
-    return model.with_covariance(*_covariance(training, demand, solution, noise, cluster))
 
 
 def _noise(equations: CellEquations, solution: Solution) -> Noise:
@@ -83,22 +96,27 @@ def _noise(equations: CellEquations, solution: Solution) -> Noise:
 
 
 def _sharpened(
-    equations: CellEquations, solution: Solution, noise: Noise
+    solver: Solver, equations: CellEquations, solution: Solution, noise: Noise
 ) -> tuple[Solution, Noise]:
     """Where every booking is here, the terms' levels can stay in the instruments. That gives the
     fully labeled fit if the cells determine the terms, and may give no root if they are coarse."""
     levelled = copy(equations)
     levelled.complete = True
     with np.errstate(over="ignore", invalid="ignore"):
-        other = newton(levelled, solution.ridge, solution.coef, 1e-9, most=15)
-    if not other.converged:
-        return solution, noise
+        objective, start = solver.profiled(levelled, solution.coef)
+        other = newton(objective, solution.ridge, start, 1e-9, most=15)
 
     def size(fit: tuple[Any, Noise]) -> float:
         meat = fit[1].variance + fit[0].at.labels.information
         return np.linalg.slogdet(_sandwich(fit[0], meat))[1]
 
-    return min((solution, noise), (other, _noise(levelled, other)), key=size)
+    if other.converged and size(sharper := (other, _noise(levelled, other))) < size(
+        (solution, noise)
+    ):
+        return sharper
+    if solver.training.factors:  # their effects go back to the first fit's
+        solver.profiled(equations, solution.coef)[0](solution.coef)
+    return solution, noise
 
 
 def _sandwich(solution: Solution, meat: np.ndarray) -> np.ndarray:
@@ -108,11 +126,11 @@ def _sandwich(solution: Solution, meat: np.ndarray) -> np.ndarray:
     return bread @ (ridge.curvature(meat) + prior) @ bread.T
 
 
-def _starting_with(first: MomentConditions, equations: CellEquations) -> Objective:
-    return lambda coef: first if np.array_equal(coef, first.coef) else equations(coef)
+def _starting_with(first: Any, objective: Objective) -> Objective:
+    return lambda coef: first if np.array_equal(coef, first.coef) else objective(coef)
 
 
-def _identified(training: Training, at: MomentConditions) -> list[str]:
+def _identified(training: Training, at: Any) -> list[str]:
     """Name the terms that the cells and labels leave open, and return the rest."""
     standardised = training.scaling.curvature
     size = np.sqrt(np.maximum(np.diag(standardised(at.term_covariance)), 1e-300))
@@ -152,27 +170,6 @@ def _searches_per_cell(
             "be a sample (set log_share), or the table may have bookings of other channels."
         )
     return typical
-
-
-def _dispersion(
-    training: Training, counts: np.ndarray, at: MomentConditions, noise: Noise, cluster: str | None
-) -> float:
-    """How much more the counts vary than the model says.
-
-    A ratio of sums, since Pearson's mean of ratios is ruled by a few cells that expect almost none.
-    """
-    damping = 1 / (1 + at.expected)
-    excess = damping * ((counts - at.expected) ** 2 - noise.by_cell)
-    cells, allowed = int(np.count_nonzero(at.expected)), float(damping @ noise.by_cell)
-    allowed *= max(cells - len(at.coef), 1) / cells
-    dispersion = float(damping @ (counts - at.expected) ** 2) / max(allowed, 1e-300)
-    if not cluster and dispersion > 1.2 and excess.sum() > 3 * np.sqrt(cells) * excess.std():
-        training.note(
-            f"The bookings vary {dispersion:.1f} times as much as the model says, as they do with "
-            "robots, groups or a missing term. The errors are too small: set cluster to a matching "
-            "column, such as the market or the day."
-        )
-    return dispersion
 
 
 def _check_gaps(
@@ -216,11 +213,15 @@ def _covariance(
     meat = noise.variance + at.labels.information
     kind = "posterior" if ridge.weight else "classical"
     if cluster is not None:
-        meat, kind = _clustered(training, demand, at, cluster), f"clustered by {cluster}"
+        meat, kind = _by_column(training, demand, at, cluster), f"clustered by {cluster}"
+    elif (products := products_of(data := training.data)) is not None:
+        group = demand.matches.per_cell(data.table.timing.products(data.table.rows)[1])
+        if (group[demand.matches.cell[data.table_rows()]] == products).all():
+            meat, kind = _clustered(training, demand, at, group, products), BY_PRODUCT
     return _sandwich(solution, meat), kind
 
 
-def _clustered(
+def _by_column(
     training: Training, demand: Demand, at: MomentConditions, cluster: str
 ) -> np.ndarray:
     data, matches = training.data, demand.matches
@@ -234,17 +235,28 @@ def _clustered(
             f'"{cluster}" cannot cluster the cells: it needs one value in each, and several in '
             f"all. Name one of the matching columns: {', '.join(matches.account['columns'])}."
         )
-    known = training.sample.take(demand.known(data))
-    own = Likelihood(training.design, known).per_request(at.coef).scores * known.weight[:, None]
-    group = np.unique(
-        np.r_[group, by_row[data.table.offsets[known.requests]]], return_inverse=True
-    )[1]
-    sums = np.column_stack([np.bincount(group, column) for column in np.vstack([at.scores, own]).T])
-    if len(sums) < FEW_CLUSTERS:
+    if (count := len(np.unique(group))) < FEW_CLUSTERS:
         training.note(
-            f'"{cluster}" makes only {len(sums)} clusters, so the errors are themselves uncertain. '
+            f'"{cluster}" makes only {count} clusters, so the errors are themselves uncertain. '
             "Cluster by a column with more values if there is one."
         )
+    return _clustered(training, demand, at, group, by_row[data.table.offsets[data.requests]])
+
+
+def _clustered(
+    training: Training, demand: Demand, at: MomentConditions, group: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
+    """From the `group` of each cell, and for the `labels` that of each request or of each row."""
+    data, known = training.data, demand.known(training.data)
+    sample = training.sample.take(known)
+    if len(labels) == len(data):
+        scores = Likelihood(training.design, sample).per_request(at.coef).scores
+        scores, labels = scores * sample.weight[:, None], labels[known]
+    else:
+        scores = scores_by_offer(training.design, sample, at.coef).T
+        labels = labels[np.repeat(known, data.sizes)]
+    group = np.unique(np.r_[group, labels], return_inverse=True)[1]
+    sums = np.column_stack([np.bincount(group, line) for line in np.vstack([at.scores, scores]).T])
     sums -= sums.mean(axis=0)
     # The variance of Student's t on G - 1 degrees of freedom, since the intervals are normal ones.
     return sums.T @ sums * len(sums) / max(len(sums) - 3, 1)

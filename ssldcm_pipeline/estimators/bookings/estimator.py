@@ -9,14 +9,15 @@ import numpy as np
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Control
+from ssldcm_pipeline.choices.grammar import effects_of
 from ssldcm_pipeline.choices.loading import Source
 from ssldcm_pipeline.errors import InputError, one_of, require
 from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.bookings import demand, matching, totals
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand
 from ssldcm_pipeline.estimators.bookings.table import Bookings
+from ssldcm_pipeline.estimators.controls.instruments import Instruments, two_stages
 from ssldcm_pipeline.estimators.fitting.diagnosis import diagnose
-from ssldcm_pipeline.estimators.instruments import Instruments, two_stages
 from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.nests import NestsGiven
@@ -31,6 +32,8 @@ class WithBookings(Estimator):
     Otherwise every request is taken to buy, and the bookings' totals are fitted. `coverage` is then
     "all" if they are the unlabeled requests' own, one each, or "sample" if they are a random sample
     from the same population. Either way, `count` names a column of counts.
+
+    `instruments` and `history` are as in `Logit`. A history needs a match by product and day.
     """
 
     coverage: Literal["all", "sample"] = "sample"
@@ -41,6 +44,9 @@ class WithBookings(Estimator):
     cluster: str | None = None
     nests: NestsGiven | None = None
     instruments: Instruments | None = None
+    history: str | None = None
+
+    _takes_effects = True
 
     @property
     def _learns_nests(self) -> bool:
@@ -69,6 +75,8 @@ class WithBookings(Estimator):
             or self.log_share < 1
             or self._learns_nests
             or self.instruments
+            or self.history
+            or effects_of(self.formula)
         ):
             if (unit := data.table.weight_unit) != 1:  # bookings are on the user's scale
                 data = replace(
@@ -103,13 +111,13 @@ class BookingsLogit(WithBookings):
         if bookings is None:
             raise InputError("BookingsLogit needs its bookings: call fit(data, bookings=table).")
         data, table = self.prepared(data, bookings)
-        controls = like.encoder.controls if like else controls
-        if self.instruments and not controls:
-            return two_stages(self, data, table)
+        controls = self._with_history(data, table, like.encoder.controls if like else controls)
+        if self._lacks_residuals(controls):
+            return two_stages(self, data, table, controls)
         solver = self._begin(data, all_informative=True, controls=controls)
         diagnose(solver.training)
         if isinstance(table, Demand):
             model = demand.fit(solver, table, self.cluster, like)
         else:
             model = totals.fit(solver, table, self.coverage == "sample", like)
-        return model if like else self._finish(solver, model)
+        return model if like else self._finish(solver, model, table)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.choices.categories import level_key
+from ssldcm_pipeline.choices.levels import distinct
 from ssldcm_pipeline.choices.table import Table
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.ambiguous import as_numbers, as_times
@@ -28,7 +29,7 @@ class Key:
     @classmethod
     def of(cls, table: Table, name: str, booked: pd.Series, source: str) -> "Key":
         """Every way of reading the two columns is tried, and the one that matches most is taken."""
-        offer_codes, offered = table.keep("codes", name, lambda: _coded(table, name), most=8)
+        offer_codes, offered = distinct(table.rows, table.rows.find(name, as_text=True))
         booking_codes, values = pd.factorize(booked, use_na_sentinel=False)
         times = np.bincount(booking_codes)
         tried = [
@@ -54,19 +55,6 @@ class Key:
             )
         codes = codes.astype(np.int32)[offer_codes]
         return cls(name, codes, indices[best][booking_codes], untimely[booking_codes])
-
-
-def _coded(table: Table, name: str) -> tuple[np.ndarray, pd.Series]:
-    """Each row's index among the column's different values, a block at a time."""
-    column, codes, values, seen = table.rows.find(name, as_text=True), [], [], 0
-    for chunk in table.chunks():
-        cells = table.rows.read(column, int(chunk.offsets[0]), int(chunk.offsets[-1]))
-        own, distinct = pd.factorize(cells, use_na_sentinel=False)
-        codes.append((own + seen).astype(np.int32))
-        values.append(pd.Series(np.asarray(distinct) if cells.dtype == "category" else distinct))
-        seen += len(distinct)
-    merged, distinct = pd.factorize(pd.concat(values), use_na_sentinel=False)
-    return merged.astype(np.int32)[np.concatenate(codes)], pd.Series(distinct)
 
 
 def _readings(ours: pd.Series, theirs: pd.Series) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

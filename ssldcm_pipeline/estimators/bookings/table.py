@@ -8,7 +8,7 @@ import pandas as pd
 from ssldcm_pipeline.choices.chunk import Chunk
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder, is_constant
-from ssldcm_pipeline.choices.grammar import parse
+from ssldcm_pipeline.choices.grammar import columns_of
 from ssldcm_pipeline.choices.labels import LabelReader, Roles
 from ssldcm_pipeline.choices.loading import Source, load_rows
 from ssldcm_pipeline.choices.transforms import factor
@@ -47,7 +47,7 @@ class Bookings:
         rows = source if isinstance(source, FrameRows) else load_rows(source)[0]
         if isinstance(source, pd.DataFrame):
             rows.source = "The bookings"
-        used = [name for term in parse(formula) for f in term for name in factor(f).columns]
+        used = columns_of(formula)
         column = rows.find(count) if count else None
         if column is None and not find_column("count", used):
             column = find_column("count", rows.columns)

@@ -67,11 +67,12 @@ def _diagnose_demand(training: Training) -> None:
         data.table.share is not None
         and np.isin(left, (0, 1)).all()
         and data.weight.max() > 1
-        and not data.table.roles.weight
+        and not (data.table.roles.weight or data.table.market_size)
     ):
         training.note(
             "The counts include nobody who left a request that others bought from, so the share "
-            "who buy may be too high. Count them on a row that outside_option names."
+            "who buy may be too high. Give market_size, or count them on a row that outside_option "
+            "names."
         )
     if training.scaling.origins is not None:
         means = training.scaling.origins[0]

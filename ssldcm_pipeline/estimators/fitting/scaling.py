@@ -14,8 +14,8 @@ def standardising(
     """A ridge of no weight, from the terms' covariance `within` the requests that inform the fit.
     A term that never varies there takes its scale from that `of_all` of them."""
     free, origins = constant if constant.any() else None, None
-    if not (variance := _variance(within, free)).all():
-        variance = np.where(variance > 0, variance, _variance(of_all(), free))
+    if not (variance := apart_from_constant(within, free)).all():
+        variance = np.where(variance > 0, variance, apart_from_constant(of_all(), free))
     if free is not None and (level := within[free][0]).any():
         origins = np.outer(free, level * ~free / level[free])
     return Ridge(0.0, np.sqrt(np.where(variance > 0, variance, 1.0)), free=free, origins=origins)
@@ -33,7 +33,7 @@ def with_shape(ridge: Ridge, count: int) -> Ridge:
     )
 
 
-def _variance(within: np.ndarray, free: np.ndarray | None) -> np.ndarray:
+def apart_from_constant(within: np.ndarray, free: np.ndarray | None) -> np.ndarray:
     """Apart from what the constant explains, so that a term's origin changes no penalty."""
     variance = np.diag(within).copy()
     if free is not None:

@@ -7,12 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from ssldcm_pipeline.estimators.fitting.absorbing import attached
 from ssldcm_pipeline.estimators.fitting.sharing import Found, Shared
 from ssldcm_pipeline.estimators.fitting.training import Training
+from ssldcm_pipeline.logit.cells import CellEquations
 from ssldcm_pipeline.logit.design import Likelihood, Objective
+from ssldcm_pipeline.logit.effects.profile import Profile
 from ssldcm_pipeline.logit.family import NO_TEACHER
 from ssldcm_pipeline.logit.newton import ROUGH, Ridge, Solution, newton, newton_by_evidence
 from ssldcm_pipeline.logit.sgd import grid_search, sgd
+from ssldcm_pipeline.models.model import Model
 
 EXACT = 1e-10
 """The tolerance of a fit on real labels. Clusters and pseudo-labels are fitted to `ROUGH`."""
@@ -25,8 +29,9 @@ class Solver:
         self.training, self.settings, data = training, training.settings, training.data
         self.sgd_settings: tuple[float, float] | None = None
         self._inflation = 1.0
+        self._profile: Profile | None = None
         alike = self.settings.formula, self.settings.penalty, training.all_informative
-        shares = self.settings.solver == "newton" and not self.settings.controls
+        shares = self.settings.solver == "newton" and self.settings.is_plain
         self.shared = Shared(data, alike if shares else None, data.requests, data.depth)
 
     @cached_property
@@ -48,10 +53,37 @@ class Solver:
 
         def fit() -> Solution:
             likelihood = Likelihood(training.design, training.sample.take(indices))
-            return self._by_solver(likelihood, self.maximise(likelihood, near, tolerance, start))
+            objective, first = self.profiled(likelihood, start)
+            solution = self.maximise(objective, near, tolerance, first)
+            if self._profile and structure:
+                steps = 1e-6 / training.scaling.scale
+                solution = replace(solution, at=self._profile.exactly(solution.coef, steps))
+            return self._by_solver(likelihood, solution)
 
         begin = (near.coef, near.ridge.weight) if near else ()
         return self._once(fit, "labels", indices, tolerance, *begin)
+
+    def profiled(
+        self, objective: Likelihood | CellEquations, start: np.ndarray | None
+    ) -> tuple[Objective, Any]:
+        """With any fixed effects always at their best, and the start that goes with them."""
+        if not self.training.factors:
+            return objective, start
+        self._profile = Profile(objective)
+        zero = np.zeros(len(self.training.names))
+        return self._profile, self._profile.begin(zero if start is None else start)
+
+    def model(self, solution: Solution, **more: Any) -> Model:
+        """With any fixed effects of the last objective that was `profiled`."""
+        training, model = self.training, self.training.model(solution, **more)
+        if self._profile is None:
+            return model
+        if not self._profile.converged:
+            training.note("The fixed effects did not converge. Use fewer or coarser factors.")
+        fitted = self._profile.fitted(solution.coef)
+        if training.data.table.share is not None:  # each count is of many choices
+            fitted = fitted._replace(bias=0.0)
+        return attached(model, training.factors, fitted, training.note)
 
     def _once(self, find: Callable[[], Found], *given: Any) -> Found:
         return self.shared.noting(self.training.notes, find, self.training.structure, *given)

@@ -9,11 +9,23 @@ import numpy as np
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Control
-from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.choices.grammar import effects_of
+from ssldcm_pipeline.choices.history import History
+from ssldcm_pipeline.errors import InputError, require
+from ssldcm_pipeline.estimators.fitting.absorbing import (
+    levels_of,
+    projected,
+    redundant,
+    with_effects,
+)
 from ssldcm_pipeline.estimators.fitting.nesting import identified_nests
-from ssldcm_pipeline.estimators.fitting.scaling import standardising, with_shape
+from ssldcm_pipeline.estimators.fitting.scaling import (
+    apart_from_constant,
+    standardising,
+    with_shape,
+)
 from ssldcm_pipeline.estimators.fitting.sharing import Shared
-from ssldcm_pipeline.logit.design import Likelihood, Sample
+from ssldcm_pipeline.logit.design import Design, Likelihood, Sample
 from ssldcm_pipeline.logit.newton import Ridge, Solution
 from ssldcm_pipeline.models.designs import design_for, encoder_for, sample_of
 from ssldcm_pipeline.models.model import Model
@@ -33,6 +45,11 @@ class Settings:
     seed: int
     nests: NestsGiven | None = None
     controls: Sequence[Control] = ()
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the formula's terms are all that there is to the utility."""
+        return not (self.controls or effects_of(self.formula))
 
 
 class Training:
@@ -54,14 +71,66 @@ class Training:
                 "of bookings."
             )
         self.within = self.within_of(self.sample if all_informative else self.labels)
-        constant = np.array([not parts for parts in self.encoder.products])
-        self.scaling = standardising(self.within, constant, partial(self.within_of, self.sample))
+        self.factors = levels_of(data.table, settings.formula)
+        """Of the fixed effects."""
+        self.history = next((c for c in settings.controls if isinstance(c, History)), None)
+        slopes = self._absorb() if self.factors or self.history else np.zeros((0, 0))
+        self.scaling = standardising(
+            self.within, self._constant, partial(self.within_of, self.sample)
+        )
+        if self.history:  # shrinking the controls would bring back the bias that they remove
+            free = self._constant | np.isin(self.names, self.history.names)
+            free[self.encoder.terms_with(self.history.column)] = True
+            self.scaling = replace(self.scaling, free=free)
         self.structure = Structure()
         if settings.nests is not None:
             self.structure = identified_nests(data, self.encoder, settings.nests, self.scaling)
             self.scaling = with_shape(self.scaling, len(self.structure.names))
         self.design = self.structure.design(data, self.encoder)
         self.names += self.structure.names
+        if self.factors:
+            slopes = np.pad(slopes, [(0, len(self.structure.names)), (0, 0)])
+            self.design = with_effects(self.design, data.table, self.factors, slopes)
+
+    @property
+    def _constant(self) -> np.ndarray:
+        return np.array([not parts for parts in self.encoder.products])
+
+    def _absorb(self) -> np.ndarray:
+        """Leave out the terms that the effects absorb, and the controls that add nothing. Returns
+        the effects' slopes in the rest."""
+        table, encoder, raw = self.data.table, self.encoder, self.within
+        within, slopes = raw, np.zeros((len(raw), 0))
+        if self.factors:
+            sample = self.sample if self.all_informative else self.labels
+            within, slopes = projected(self._level_design(), table, self.factors, sample)
+        variance = apart_from_constant(raw, self._constant if encoder.outside else None)
+        written = list(range(len(raw) - len(encoder.control_names)))
+        faulty = redundant(raw, variance, written)  # with no effects too, as `diagnose` will say
+        absorbed = redundant(within, variance, written := [t for t in written if t not in faulty])
+        written = [term for term in written if term not in absorbed]
+        if absorbed:
+            problem = (
+                f"The fixed effects absorb {self.named(absorbed)}: within their levels nothing is "
+                "left to estimate from."
+            )
+            require(
+                written[encoder.outside :], f"{table.rows.source}: {problem} Use coarser effects."
+            )
+            self.note(f"{problem} The model has that in the effects, with no coefficient.")
+        priced = encoder.terms_with(self.history.column) if self.history else []
+        controls = range(len(raw) - len(encoder.control_names), len(raw))
+        order = sorted([*written, *controls], key=priced.__contains__)
+        idle = redundant(within, variance, order)
+        if lost := [term for term in priced if term in idle]:
+            raise InputError(
+                f"{table.rows.source}: the history says all about {self.named(lost)}, as it does "
+                "if no product's price changes while it is on sale. Leave history out."
+            )
+        kept = [term for term in range(len(raw)) if term not in (*absorbed, *idle)]
+        self.encoder, self.within = encoder.select(kept), within[np.ix_(kept, kept)]
+        self.names = list(self.encoder.names)
+        return slopes[kept]
 
     @cached_property
     def labels(self) -> Sample:
@@ -72,12 +141,16 @@ class Training:
 
     def within_of(self, sample: Sample) -> np.ndarray:
         """The terms' covariance within requests, which is what identifies them."""
-        formula = None if self.settings.controls else self.settings.formula
+        formula = self.settings.formula if self.settings.is_plain else None
         return Shared(self.data, formula).once(partial(self._within, sample), sample.requests)
 
-    def _within(self, sample: Sample) -> np.ndarray:
+    def _level_design(self) -> Design:
+        """One in which all rows are equally likely at 0."""
         design = design_for(self.data, self.encoder)
-        design = replace(design, offset=0.0) if design.offset else design
+        return replace(design, offset=0.0) if design.offset else design
+
+    def _within(self, sample: Sample) -> np.ndarray:
+        design = self._level_design()
         at_zero = Likelihood(design, sample.without_labels())(np.zeros(design.n_terms))
         if not np.isfinite(at_zero.information).all():
             raise InputError(

@@ -6,12 +6,13 @@ from typing import Any
 import pandas as pd
 
 from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.timing import Timing
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.files import Opened
 from ssldcm_pipeline.reading.options import Column, Converted
 from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows
 from ssldcm_pipeline.storage.database import Connection, parquet, query
-from ssldcm_pipeline.studies.domains import airline_demand, airline_sample, vendors
+from ssldcm_pipeline.studies.domains import airline_demand, airline_managed, airline_sample, vendors
 from ssldcm_pipeline.studies.domains.base import Evidence
 from ssldcm_pipeline.studies.domains.fixed import BuiltIn, columns
 from ssldcm_pipeline.studies.protocols.choices import ChoicesProtocol
@@ -99,6 +100,11 @@ class Airline(BuiltIn):
         "origin", "destination", "carrier", "flight", "departure_date", "departure_1",
         "departure_2", "booking_date",
     )  # fmt: skip
+    timing = Timing(
+        ("market", "carrier", "flight", "departure_1", "departure_2"),
+        "booking_date",
+        "departure_date",
+    )
     steps, published = (RULE,), ((RULE.name, "labels.parquet"),)
 
     def recognises(self, file: Opened) -> bool:
@@ -114,12 +120,12 @@ class Airline(BuiltIn):
         return query(self.name), converted
 
     def write_sample(self, path: Path, **options: Any) -> None:
-        (airline_demand if options.pop("outside_option", False) else airline_sample).write(
-            path, **options
-        )
+        outside, managed = options.pop("outside_option", False), options.pop("managed", False)
+        writer = airline_managed if managed else airline_demand if outside else airline_sample
+        writer.write(path, **options)
 
     def sample(self, study: Study, store: Store) -> tuple[Study, Path]:
-        """Most of its searches book nothing, unless the study rules that out."""
+        """Its fares follow demand and most searches book nothing, unless the study rules it out."""
         if study.outside_option is None:
             study = study.changed(outside_option=not study.bookings.path)
         study, path = super().sample(study, store)
@@ -131,9 +137,15 @@ class Airline(BuiltIn):
 
     def _write_default_sample(self, study: Study, path: Path) -> None:
         booked, bookings = 0.05 if study.outside_option else 0.15, path.with_name(SAMPLE_BOOKINGS)
-        self.write_sample(
-            path, booked=booked, bookings=bookings, outside_option=study.outside_option
-        )
+        self.write_sample(path, booked=booked, bookings=bookings, managed=study.outside_option)
+
+    def services(self, run: Run, data: ChoiceData) -> tuple[list[list[str]], str | None]:
+        filled = run.get("offers").info["filled"]
+        outbound = ["market", "carrier", "flight", "departure_hour"]
+        finest_first = [[*outbound, "return_hour"], outbound, outbound[:2], outbound[:1], []]
+        return [
+            [name for name in names if name in filled] for names in finest_first
+        ], "advance_days"
 
     def read_bookings(self, study: Study, path: Path) -> tuple[FrameRows, list[str]]:
         rows, notes = super().read_bookings(study, path)
@@ -144,7 +156,8 @@ class Airline(BuiltIn):
     def truth(self, run: Run) -> dict[str, float]:
         offers = ParquetRows("", {}, run.get("offers").path / "offers.parquet")
         first = str(offers.read("_request", 0, 1).iloc[0])
-        return airline_demand.TRUTH if first.startswith(airline_demand.PREFIX) else {}
+        samples = airline_demand, airline_managed
+        return next((sample.TRUTH for sample in samples if first.startswith(sample.PREFIX)), {})
 
     def ids(self, study: Study) -> tuple[str, str | None]:
         return "request_id", "itinerary_id"

@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.timing import DAYS_LEFT
 from ssldcm_pipeline.errors import InputError, nearest
 from ssldcm_pipeline.reading.files import Opened
 from ssldcm_pipeline.reading.options import Converted
 from ssldcm_pipeline.reading.rows import FrameRows
 from ssldcm_pipeline.storage.database import Connection
+from ssldcm_pipeline.studies.controls.roles import services
 from ssldcm_pipeline.studies.ingest.inputs import Inputs
+from ssldcm_pipeline.studies.ingest.offers import Features
 from ssldcm_pipeline.studies.protocols.fitting import Protocol
 from ssldcm_pipeline.studies.results.store import Store
 from ssldcm_pipeline.studies.run import Run, Step
@@ -87,6 +90,15 @@ class Domain(ABC):
 
     def price(self, study: Study) -> str | None:
         return study.columns.price
+
+    def controlled(self, run: Run, features: Features) -> Features:
+        """With the roles and controls that the domain knows to use."""
+        return features
+
+    def services(self, run: Run, data: ChoiceData) -> tuple[list[list[str]], str | None]:
+        """Candidates for fixed effects, the finest first, and the column of the time left."""
+        timing = data.table.timing
+        return services(data), DAYS_LEFT if timing.deadline else timing.time
 
     def truth(self, run: Run) -> dict[str, float]:
         """The coefficients that a synthetic sample was made with, if they are this model's."""

@@ -3,6 +3,7 @@
 import tomllib
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
@@ -11,16 +12,26 @@ from typing import Any
 import pyarrow.parquet as pq
 
 from ssldcm_pipeline.choices.outside import is_named
-from ssldcm_pipeline.errors import require
+from ssldcm_pipeline.choices.timing import Timing
+from ssldcm_pipeline.errors import InputError, require
 from ssldcm_pipeline.reading.files import Opened, convert_opened, opening
 from ssldcm_pipeline.reading.names import LINE, find_column, number_column
 from ssldcm_pipeline.reading.options import Column, Converted, Kind
 from ssldcm_pipeline.reading.rows import FrameRows
 from ssldcm_pipeline.storage.database import Connection, connect, identifier, parquet, query
+from ssldcm_pipeline.studies.controls.allowed import (
+    ENOUGH_SALES,
+    against_history,
+    sales_in,
+    with_effects,
+)
 from ssldcm_pipeline.studies.domains.base import Domain
 from ssldcm_pipeline.studies.ingest.inputs import sample_name
+from ssldcm_pipeline.studies.ingest.offers import Features
+from ssldcm_pipeline.studies.protocols.fitting import demand_of
 from ssldcm_pipeline.studies.results.store import Store, fingerprint
 from ssldcm_pipeline.studies.results.versions import INGESTION, code_hash
+from ssldcm_pipeline.studies.run import Run
 from ssldcm_pipeline.studies.settings import Study
 
 PLAIN = "NULL::VARCHAR AS _set_aside, NULL::VARCHAR AS _remark, NULL::VARCHAR[] AS flown_by"
@@ -43,6 +54,8 @@ class BuiltIn(Domain):
     price_column: str
     matching: Sequence[str]
     """The features that tie a booking to offers, as far as both tables have them."""
+    timing: Timing
+    """Of the product's features, those count that the offers have."""
 
     @property
     def defaults(self) -> dict[str, Any]:
@@ -69,10 +82,34 @@ class BuiltIn(Domain):
         priceless = len(shared) > 2 and self.price_column not in booked
         return shared if study.wants_matching or priceless else None
 
+    def controlled(self, run: Run, features: Features) -> Features:
+        """Demand gets every control that the data allows, unless the user wrote the formula."""
+        study, data, filled = run.study, run.value("offers"), run.get("offers").info["filled"]
+        demand, price, timing = demand_of(run, data), self.price_column, self.timing
+        if not (study.history or (data.outside and sales_in(data, demand) >= ENOUGH_SALES)):
+            return features
+        timing = replace(timing, product=tuple(name for name in timing.product if name in filled))
+        with suppress(InputError):  # a vendor's log may not say when it was made
+            data = data.timed(timing)
+            features = replace(features, roles=(list(timing.product), timing.time, timing.deadline))
+        if study.formula != self.defaults["formula"] or not data.outside:
+            return features
+        formula, absorbed = with_effects(
+            data, demand, features.formula, price, *self.services(run, data)
+        )
+        automatic = study.history is None and not against_history(data, demand, price)
+        history = price if automatic else features.history
+        return replace(features, full_formula=formula, history=history, absorbed=absorbed)
+
     def check(self, study: Study, source: str) -> None:
         super().check(study, source)
         require(
             not is_named(study.outside_option), f"{source}: here outside_option is true or false."
+        )
+        require(
+            not (study.columns.timing.columns or study.columns.market_size),
+            f"{source}: this study knows its own product, time and deadline, and has no "
+            "market_size. Take those out of [columns].",
         )
 
     def recognises(self, file: Opened) -> bool:

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.timing import Timing
 from ssldcm_pipeline.errors import require
 from ssldcm_pipeline.reading.options import Column
 from ssldcm_pipeline.studies.domains import hotel_sample
@@ -10,6 +12,7 @@ from ssldcm_pipeline.studies.domains.fixed import BuiltIn, columns
 from ssldcm_pipeline.studies.protocols.choices import ChoicesProtocol
 from ssldcm_pipeline.studies.protocols.ranked import RankedProtocol
 from ssldcm_pipeline.studies.protocols.sales import SalesProtocol
+from ssldcm_pipeline.studies.run import Run
 from ssldcm_pipeline.studies.settings import Study
 
 COLUMNS = [
@@ -58,11 +61,20 @@ class Hotel(BuiltIn):
     words, habits, roles = WORDS, HABITS, ROLES
     request, choice = "Booking_ID", "Purchased_Product"
     protocols = (RankedProtocol(), ChoicesProtocol(), SalesProtocol())
-    price_column, matching = "price", ("hotel", "room", "rate", "check_in")
+    price_column, matching = "price", ("hotel", "room", "rate", "check_in", "booking_date")
+    timing = Timing(("hotel", "room", "rate", "check_in"), "booking_date", "check_in")
+
+    def services(self, run: Run, data: ChoiceData) -> tuple[list[list[str]], str | None]:
+        """One hotel's rooms are in the formula, which then says what each is worth."""
+        several = data.coded("hotel").nunique() > 1
+        return [["hotel", "room"], ["hotel"], []] if several else [[]], "advance_days"
 
     def write_sample(self, path: Path, **options: Any) -> None:
         known = set(options) <= {"requests", "seed"}
-        require(known, "--booked, --bookings and --outside-option are for the airline sample.")
+        require(
+            known,
+            "--booked, --bookings, --outside-option and --managed are for the airline sample.",
+        )
         hotel_sample.write(path, **options)
 
     def ids(self, study: Study) -> tuple[str, str | None]:

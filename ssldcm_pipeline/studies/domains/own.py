@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ssldcm_pipeline.choices.data import loaded
 from ssldcm_pipeline.choices.grammar import columns_of, factors
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.loading import (
@@ -20,7 +21,8 @@ from ssldcm_pipeline.choices.loading import (
     role_columns,
     with_request,
 )
-from ssldcm_pipeline.choices.outside import is_implied, without_none_rows
+from ssldcm_pipeline.choices.outside import is_implied
+from ssldcm_pipeline.choices.timing import DAYS_LEFT
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.choices.wide import Wide, choice_column, to_long
 from ssldcm_pipeline.errors import InputError
@@ -71,7 +73,7 @@ class Own(Domain):
 
     def price(self, study: Study) -> str | None:
         named = (find_column(name, columns_of(study.formula)) for name in ("price", "fare"))
-        return study.columns.price or next(filter(None, named), None)
+        return study.columns.price or next(filter(None, [study.history or None, *named]), None)
 
     def wanted(self, study: Study) -> list[str]:
         return _wanted(study)
@@ -121,6 +123,8 @@ def _carried(study: Study) -> list[str]:
     return [
         *filter(None, [columns.price, columns.cost, *own, bookings.cluster]),
         *(bookings.match or []),
+        *columns.timing.columns,
+        *([columns.market_size] if isinstance(columns.market_size, str) else []),
     ]
 
 
@@ -138,11 +142,13 @@ def columns_used(study: Study) -> list[str]:
 
 def _stage(study: Study, file: Opened, typed: Path) -> tuple[str, Converted]:
     named, used = study.columns.roles, columns_used(study)
-    kept = _distinct([*used, *_carried(study)])
+    kept, timing = _distinct([*used, *_carried(study)]), study.columns.timing
+    if timing.time and timing.deadline and not find_column(DAYS_LEFT, file.names):
+        kept = [name for name in kept if not find_column(name, [DAYS_LEFT])]
     if study.wide:
         named["request"] = named["request"] or "_request"
         named["alternative"] = named["alternative"] or "alternative"
-        converted = _stacked(study, file, typed, Roles(**named))
+        converted = _stacked(study, file, typed, Roles(**named), kept)
     else:
         columns = [
             *role_columns(Roles(**named)),
@@ -155,7 +161,8 @@ def _stage(study: Study, file: Opened, typed: Path) -> tuple[str, Converted]:
     rows = rows if study.wide else joined(rows, named["request"])
     # Grouping refuses bad labels, in the user's own names.
     table = group_converted(rows, Roles(**named), outside=is_implied(study.outside_option))
-    table, notes = without_none_rows(table, study.outside_option)
+    data = loaded(table, (), study.outside_option, study.columns.market_size, timing)
+    table, notes = data.table, list(data.notes)
     in_formula = columns_of(study.formula)
     for chunk in table.chunks():
         for expression in factors(study.formula):
@@ -198,7 +205,7 @@ def _stage(study: Study, file: Opened, typed: Path) -> tuple[str, Converted]:
     )
 
 
-def _stacked(study: Study, file: Opened, typed: Path, roles: Roles) -> Converted:
+def _stacked(study: Study, file: Opened, typed: Path, roles: Roles, used: list[str]) -> Converted:
     """Write a wide file in long form."""
     assert study.wide and roles.alternative
     ids = role_columns(Roles(roles.request, customer=roles.customer))
@@ -214,7 +221,8 @@ def _stacked(study: Study, file: Opened, typed: Path, roles: Roles) -> Converted
     long, notes = to_long(
         wide, roles, Wide(**study.wide.model_dump(), outside=study.outside_option)
     )
-    kept = _distinct([LINE, roles.request, roles.alternative, *_wanted(study)])
+    named = [part for name in study.columns.roles.values() if name for part in name.split(BOTH)]
+    kept = _distinct([LINE, roles.request, roles.alternative, *named, *used])
     kept = [long.find(name, as_text=True) for name in kept]
     frame = long.table[kept + [name for name in map(number_column, kept) if name in long.table]]
     mixed = [name for name, column in frame.items() if column.dtype in (object, "category")]

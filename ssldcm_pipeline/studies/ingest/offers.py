@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ssldcm_pipeline.choices.data import ChoiceData, whole
-from ssldcm_pipeline.choices.grammar import columns_of
+from ssldcm_pipeline.choices.data import ChoiceData, loaded, whole
+from ssldcm_pipeline.choices.grammar import columns_of, sides
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.outside import has_outside, is_implied
 from ssldcm_pipeline.choices.table import group_parquet
+from ssldcm_pipeline.choices.timing import Timing
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.models.nests import NestsGiven
 from ssldcm_pipeline.reading.rows import ParquetRows
@@ -31,7 +32,8 @@ def load_offers(study: Study, path: Path, problems: dict[str, str]) -> ChoiceDat
     roles = replace(roles, alternative="_alternative" if study.names_alternatives else None)
     if study.random and study.columns.customer:
         roles = replace(roles, customer="_customer")
-    data = whole(group_parquet(rows, roles, outside=is_implied(option)), (), option)
+    table = group_parquet(rows, roles, outside=is_implied(option))
+    data = loaded(table, (), option, study.columns.market_size, study.columns.timing)
     return data.in_memory() if len(rows) <= SMALL else data
 
 
@@ -48,11 +50,23 @@ def chosen_rows(data: ChoiceData) -> np.ndarray:
 @dataclass(frozen=True)
 class Features:
     formula: str
+    """With no fixed effects, so that every method can take it."""
     paper_formula: str
     request_features: list[str]
     notes: list[str]
     price: str | None = None
     nests: NestsGiven | None = None
+    full_formula: str = ""
+    """The saved model's."""
+    history: str | None = None
+    roles: tuple[list[str], str | None, str | None] = ([], None, None)
+    """The product, time and deadline."""
+    absorbed: Sequence[str] = ()
+    """Terms of `formula` that were left to the fixed effects."""
+
+    @property
+    def timing(self) -> Timing:
+        return Timing.of(*self.roles)
 
 
 def usable_features(study: Study, defaults: Mapping[str, Any], unusable: Sequence[str]) -> Features:
@@ -87,5 +101,8 @@ def usable_features(study: Study, defaults: Mapping[str, Any], unusable: Sequenc
         f"The terms with {', '.join(sorted(lacking))} were left out: the data lacks the column, "
         "has gaps in it, or has one value throughout, or too many."
     )
-    formulas = given["formula"][0], given["paper_formula"][0]
-    return Features(*formulas, given["request_features"], [note] if lacking else [], nests=nests)
+    full, paper = given["formula"][0], given["paper_formula"][0]
+    plain = sides(full)[0], sides(paper)[0], given["request_features"], [note] if lacking else []
+    timing = study.columns.timing
+    roles = list(timing.product), timing.time, timing.deadline
+    return Features(*plain, None, nests, full, study.history or None, roles)

@@ -17,6 +17,8 @@ from ssldcm_pipeline import parallel
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import Unidentified
 from ssldcm_pipeline.estimators.base import Estimator
+from ssldcm_pipeline.estimators.bookings.matching import match
+from ssldcm_pipeline.estimators.bookings.outcomes import Demand
 from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.estimators.fitting.sharing import sharing
 from ssldcm_pipeline.estimators.registry import ALGORITHMS
@@ -104,6 +106,14 @@ def for_bookings(run: Run) -> dict[str, Any]:
     """The settings of an estimator that is given the study's bookings."""
     settings = run.study.bookings.model_dump(include={"count", "log_share", "cluster"})
     return settings | {"match": run.get("bookings").info.get("match")}
+
+
+def demand_of(run: Run, data: ChoiceData) -> Demand | None:
+    """The study's bookings, if they are matched."""
+    if not (columns := run.get("bookings").info.get("match")):
+        return None
+    matches = match(data, run.value("bookings"), columns)
+    return Demand.of(data, matches, run.study.bookings.log_share)
 
 
 def estimator(key: str, study: Study, formula: str, features: list[str], **more: Any) -> Estimator:

@@ -1,12 +1,15 @@
 """The `sales` protocol: hold out cells and predict their bookings. It needs no labels."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
-from ssldcm_pipeline.choices.grammar import parse
+from ssldcm_pipeline.choices.grammar import effects_of, joined, parse
+from ssldcm_pipeline.choices.history import History
 from ssldcm_pipeline.choices.transforms import factor
+from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.estimators.bookings.estimator import BookingsLogit
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand
 from ssldcm_pipeline.estimators.bookings.validation import CellFolds
@@ -43,13 +46,13 @@ def _evaluate(run: Run, folder: Path) -> Info:
     if not run.get("bookings").info.get("match"):
         raise Skipped("no bookings are matched to the offers")
     study, features = run.study, run.value("features")
-    model = BookingsLogit(features.formula, penalty=study.penalty, **for_bookings(run)).set_params(
-        cluster=None
-    )
+    model = BookingsLogit(
+        features.full_formula, penalty=study.penalty, **for_bookings(run)
+    ).set_params(cluster=None)
     saved = run.value("model")
     name = "nested" if saved.details["base"] == "nested" else "bookings"
     model.set_params(nests=features.nests if name == "nested" else None)
-    model.set_params(instruments=study.instruments)
+    model.set_params(instruments=study.instruments, history=features.history)
     data, demand = model.prepared(run.value("offers"), run.value("bookings"))
     assert isinstance(demand, Demand)
     if not (folds := CellFolds(data, demand, study.folds, study.seed)).enough:
@@ -57,12 +60,15 @@ def _evaluate(run: Run, folder: Path) -> Info:
     cells = pd.DataFrame(
         {"fold": folds.fold, "sold": folds.sold, "equal": folds.if_all_sell_equally()}
     )
-    cells["bookings"] = folds.predicted(
-        model, saved.details["members"].get(name) or model.estimate(data, demand)
-    )
-    if formula := _without(features.formula, features.price):
+    past = [control for control in saved.encoder.controls if isinstance(control, History)]
+    full = saved.details["members"].get(name) or model.estimate(data, demand, controls=past)
+    cells["bookings"] = folds.predicted(model, full)
+    if formula := _without(features.full_formula, features.price):
         blind = replace(model, formula=formula, instruments=None)
-        cells["without_price"] = folds.predicted(blind, blind.estimate(data, demand))
+        with suppress(InputError):  # the effects may absorb all that is left
+            cells["without_price"] = folds.predicted(
+                blind, blind.estimate(data, demand, controls=past)
+            )
     cells.to_parquet(folder / "cells.parquet")
     rows = []
     for k, held in cells.groupby("fold"):
@@ -82,4 +88,4 @@ def _without(formula: str, price: str | None) -> str:
     """Empty if there is no price, or nothing else."""
     terms = parse(formula)
     kept = [t for t in terms if not any(find_column(price or "", factor(f).columns) for f in t)]
-    return " + ".join(map(":".join, kept)) if len(kept) < len(terms) else ""
+    return joined(kept, effects_of(formula)) if 0 < len(kept) < len(terms) else ""

@@ -9,6 +9,7 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.loading import load_rows
 from ssldcm_pipeline.errors import require
 from ssldcm_pipeline.estimators.bookings.matching import MANY, described, match, shared_columns
+from ssldcm_pipeline.estimators.bookings.outcomes import Demand
 from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.reading.sources import Source, require_files
 from ssldcm_pipeline.storage.scratch import Scratch
@@ -24,6 +25,12 @@ class Proposal:
     match: list[str] = field(default_factory=list)
     outside: bool = False
     remarks: list[str] = field(default_factory=list)
+    bookings: Bookings | None = None
+
+    def demand(self, data: ChoiceData) -> Demand | None:
+        if self.bookings is None:
+            return None
+        return Demand(match(data, self.bookings, self.match, strict=False), 1.0, True, [])
 
 
 def propose(
@@ -67,4 +74,4 @@ def propose(
             "matched."
         )
     outside = account["matched"] + data.n_labeled < 0.9 * len(data)
-    return Proposal(columns, bool(outside), [*remarks, described(account)])
+    return Proposal(columns, bool(outside), [*remarks, described(account)], booked)

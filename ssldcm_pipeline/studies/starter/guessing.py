@@ -14,6 +14,7 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.names import LINE
 from ssldcm_pipeline.reading.rows import FrameRows
+from ssldcm_pipeline.studies.starter.sales import sales_roles
 
 MOST_LEVELS = 30
 _HINTS = {
@@ -42,6 +43,8 @@ class Guess:
     request_features: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
+    effects: str = ""
+    history: str | None = None
 
     def load(self, table: pd.DataFrame) -> ChoiceData:
         roles = {role: name for role, name in self.columns.items() if role != "price"}
@@ -59,7 +62,13 @@ def guess_roles(rows: FrameRows) -> Guess:
     table = rows.table.drop(columns=LINE)
     long = sorted(_as_long(table), key=lambda pair: pair[0], reverse=True)
     sure = [found for score, found in long if score[0]]
-    for found in chain(sure, _as_wide(table), (found for _, found in long)):
+    # Counts beside an id of a request or case are its choosers; otherwise they are sales.
+    chosen = [
+        f for f in sure if "counts" not in f.columns or hinted("request", str(f.columns["request"]))
+    ]
+    for found in chain(
+        chosen, _as_sales(table), sure, _as_wide(table), (found for _, found in long)
+    ):
         try:
             return _completed(found, table)
         except InputError:
@@ -70,6 +79,18 @@ def guess_roles(rows: FrameRows) -> Guess:
         "per request with columns such as price_1 and price_2 and one called choice. A vendor's "
         'response needs its request beside it, as {"request": ..., "response": ...}.'
     )
+
+
+def _as_sales(table: pd.DataFrame) -> Iterator[Guess]:
+    for roles in sales_roles(table):
+        found = Guess(roles, outside="market_size" in roles)
+        found.remarks.append(f'This is taken as a table of sales, in "{roles["counts"]}".')
+        if roles.get("market_size", 0) not in (0, 1) and "alternative" not in roles:
+            found.remarks.append(
+                "No column says how many could have bought, so market_size is just large. The "
+                "price effect then hardly depends on it."
+            )
+        yield found
 
 
 def is_flag(column: pd.Series) -> bool:
@@ -244,6 +265,8 @@ def _with_codes(table: pd.DataFrame, found: Guess, codes: list[str]) -> Iterator
 def _completed(found: Guess, table: pd.DataFrame) -> Guess:
     """With the roles that show once the rows are grouped."""
     data = found.load(table)
+    if "market_size" in found.columns:
+        return found
     frame, request = data.to_frame().reset_index(drop=True), data.table.roles.request
     by_request, parts = frame.groupby(request, observed=True), found.columns.get("request", [])
     varies = {name: by_request[name].nunique().max() > 1 for name in frame if name != request}

@@ -15,6 +15,7 @@ from ssldcm_pipeline.studies.domains.fixed import BuiltIn
 from ssldcm_pipeline.studies.domains.registry import BUILT_IN
 from ssldcm_pipeline.studies.settings import FORMAT_VERSION, OFFERED, PERCENTS
 from ssldcm_pipeline.studies.starter.bookings import Proposal, propose
+from ssldcm_pipeline.studies.starter.controls import add_controls, add_timing
 from ssldcm_pipeline.studies.starter.guessing import Guess, guess_roles
 from ssldcm_pipeline.studies.starter.terms import add_terms
 from ssldcm_pipeline.studies.study import name_for
@@ -31,8 +32,13 @@ _ROLES = {
     "customer": "keeps each customer's requests in one fold",
     "price": "for willingness to pay and advice",
     "cost": "each offer's cost",
+    "product": "what has its own seats and price over time",
+    "time": "when the request was made",
+    "deadline": "when the product expires; with time it gives days_left",
+    "market_size": "with counts: how many could have bought",
     "own": "flags your offers; the rest are rivals'",
 }
+_NO_CHOICES = 'protocols = ["sales"]  # add "choices" to compare methods on held-out requests\n'
 _TEMPLATE = """\
 # Run this with `ssldcm run {file}`. The columns and terms are guesses from the data: check them.
 format_version = {version}
@@ -40,11 +46,12 @@ name = {name}
 {kind}data = [{data}]  # files, folders or globs, relative to this file
 
 # Utility: columns, C(category), a:b for a product, gap(price), log(x), abs(x), cut(x, [0, 7]).
+# After a bar, fixed effects: a constant for each level.
 formula = {formula}
-# Columns that describe the request. Segments are found from these.
+{history}# Columns that describe the request. Segments are found from these.
 request_features = {features}
 {left_out}
-algorithms = {algorithms}
+{protocols}algorithms = {algorithms}
 label_percents = {percents}  # shares of the training labels that the methods may see
 folds = 5
 seed = 0
@@ -65,17 +72,24 @@ def starter_text(
         rows = load_rows(data, **reading)[0]
         rows.table = rows.table.drop(columns=[c for c in rows.columns if is_ours(c) and c != LINE])
         found = guess_roles(rows)
-        add_terms(found, loaded := found.load(rows.table.drop(columns=LINE)), rows.problems)
+        loaded = found.load(table := rows.table.drop(columns=LINE))
+    proposal = (
+        Proposal() if bookings is None else propose(first, bookings, reading, built_in, loaded)
+    )
+    found.outside = found.outside or proposal.outside
+    if loaded is not None:
+        loaded = add_timing(found, found.load(table), proposal.match) if found.outside else loaded
+        add_terms(found, loaded, rows.problems)
         if not found.terms:
             raise InputError(
                 f"{data.name}: no usable column differs within a request. "
                 + " ".join(f'"{name}": {why}.' for name, why in found.left_out.items())
                 + " Add one, such as a price."
             )
-    proposal = (
-        Proposal() if bookings is None else propose(first, bookings, reading, built_in, loaded)
-    )
-    defaults, outside = built_in.defaults if built_in else {}, found.outside or proposal.outside
+        add_controls(found, loaded, proposal.demand(loaded))
+    defaults, outside = built_in.defaults if built_in else {}, found.outside
+    formula = " | ".join(filter(None, [" + ".join(found.terms), found.effects]))
+    history = f"history = {_toml(found.history)}" if found.history else '# history = "price"'
     remarks = [
         *found.remarks,
         *(f"Left out: {_toml(name)}: {why}" for name, why in found.left_out.items()),
@@ -86,7 +100,9 @@ def starter_text(
         name=_toml(name_for(data)),
         kind=f'kind = "{built_in.name}"  # a built-in study\n' if built_in else "",
         data=_toml(_relative(data, target)),
-        formula=_toml(defaults.get("formula", " + ".join(found.terms))),
+        formula=_toml(defaults.get("formula", formula)),
+        history="" if built_in else f"{history}  # controls for each product's past\n",
+        protocols=_NO_CHOICES * ("market_size" in found.columns),
         features=_toml(defaults.get("request_features", found.request_features)),
         left_out="".join(f"# {' '.join(remark.split())}\n" for remark in remarks),
         algorithms=_toml(OFFERED),

@@ -8,8 +8,10 @@ import pandas as pd
 from ssldcm_pipeline.choices.categories import Categories
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import PURCHASE
-from ssldcm_pipeline.choices.grammar import quoted
+from ssldcm_pipeline.choices.grammar import columns_of, quoted
+from ssldcm_pipeline.choices.timing import DAYS_LEFT
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.estimators.controls.ledger import Ledger
 from ssldcm_pipeline.estimators.fitting.training import Settings, Training
 from ssldcm_pipeline.estimators.logit import Logit
 from ssldcm_pipeline.logit.inference import collinear_groups
@@ -21,20 +23,32 @@ _CODED = re.compile(
     r"carrier|airline|airplane|equipment|brand|type|period|code|mode|class|region", re.I
 )
 _PRICE = re.compile(r"^(price|fare|cost|co)(_[a-z]{3})?$", re.I)
+_LEFT = re.compile(
+    r"(seats?|rooms?|units?|tickets?|cabins?|cars?)[\W_]*(left|remain|avail|open|unsold|sold)"
+    r"|(remaining|available|unsold|open)[\W_]*(seat|room|unit|ticket|cap)"
+    r"|inventory|load.?factor|^(availability|remaining|stock|on.?the.?books)$",
+    re.I,
+)
+_TIME = re.compile(r"days?|hours?|advance|lead", re.I)
 
 
 def add_terms(found: Guess, data: ChoiceData, problems: dict[str, str]) -> None:
     frame, whole = data.to_frame().reset_index(drop=True), data.table.chunk(0, len(data))
-    roles = {part: role for role, name in found.columns.items() for part in np.atleast_1d(name)}
+    named = {role: name for role, name in found.columns.items() if role != "product"}
+    roles = {part: role for role, name in named.items() for part in np.atleast_1d(name)}
+    timing, sales = data.table.timing, "market_size" in found.columns
     for name, column in frame.items():
         if roles.get(name, "alternative") != "alternative" or name in (
             data.table.roles.request,
+            *timing.columns,
+            *[DAYS_LEFT] * bool(timing.deadline),
             *found.left_out,
         ):
             continue
         varies = bool(whole.varying_rows(pd.factorize(column)[0]).any())
         if (
             reason := problems.get(name)
+            or _supply(name, data)
             or _unusable(name, column, data)
             or (name not in roles and _outcome(name, frame, data, varies))
         ):
@@ -52,13 +66,48 @@ def add_terms(found: Guess, data: ChoiceData, problems: dict[str, str]) -> None:
             if name in roles or coded or isinstance(values, Categories)
             else quoted(name)
         )
-        (found.terms if varies else found.request_features).append(term)
+        if sales and _PRICE.match(name) and term == quoted(name) and column.min() > 0:
+            term = f"log({term})"
+        # A table of sales has one offer a row, and what describes it moves its sales.
+        (
+            found.terms if varies or sales or _is_price(name, data) else found.request_features
+        ).append(term)
         if varies and term == quoted(name):
             _remark_on_zeros(found, name, np.asarray(values), data)
     if found.terms:
         _drop_faulty(found, data)
-    if len(priced := [term for term in found.terms if _PRICE.match(term)]) == 1:
+    used = columns_of(" + ".join(found.terms)) if found.terms else []
+    if len(priced := list(dict.fromkeys(filter(_PRICE.match, used)))) == 1:
         found.columns["price"] = priced[0]
+
+
+def _is_price(name: str, data: ChoiceData) -> bool:
+    """Where a search can buy nothing, even the price of its only offer counts."""
+    return data.outside and bool(_PRICE.match(name))
+
+
+def _supply(name: str, data: ChoiceData) -> str | None:
+    """Seats left fall because a product is in demand, and would pass for a reason to buy it."""
+    reason, timing = (
+        "what is left to sell, which follows demand and does not cause it",
+        data.table.timing,
+    )
+    if _LEFT.search(name):
+        return reason
+    if not (timing.product and timing.time) or _PRICE.match(name):
+        return None
+    if (column := data.coded(name)).dtype.kind not in "fiu" or column.isna().any():
+        return None
+    ledger = Ledger(data)
+    means = ledger.total(column.to_numpy(float)) / np.bincount(ledger.record)
+    changes = np.diff(means)[np.diff(ledger.keys >> 32) == 0]
+    changes = changes[~np.isclose(changes, 0)]
+    one_way = len(changes) > 20 and abs(np.sign(changes).mean()) > 0.5
+    return (
+        reason
+        if one_way and len(np.unique(changes.round(6))) > 1 and not _TIME.search(name)
+        else None
+    )
 
 
 def _unusable(name: str, column: pd.Series, data: ChoiceData) -> str | None:
@@ -92,7 +141,7 @@ def _outcome(name: str, frame: pd.DataFrame, data: ChoiceData, varies: bool) -> 
     column, chosen = frame[name], data.chosen() > 0
     if _OUTCOME.search(name):
         return "is named like an outcome"
-    if not chosen.any():
+    if not chosen.any() or data.table.market_size:
         return None
     if varies:
         among = np.repeat(data.depth > 0, data.sizes)
@@ -145,12 +194,14 @@ def _drop_faulty(found: Guess, data: ChoiceData) -> None:
 
 def _fault(found: Guess, data: ChoiceData) -> tuple[str, str] | None:
     formula = " + ".join(found.terms)
-    training = Training(data, Settings(formula, 0, "newton", None, None, 0), not data.n_labeled)
+    linked = data.outside and not data.left.any()  # then the labels alone give no model
+    settings = Settings(formula, 0, "newton", None, None, 0)
+    training = Training(data, settings, linked or not data.n_labeled)
     for term in np.flatnonzero(np.diag(training.within) == 0):
         return training.names[term], "does not vary within the labeled requests"
     for group in collinear_groups(training.within):
         return training.names[group[-1]], f"follows from {training.named(group[:-1])}"
-    if not data.n_labeled or data.n_labeled < 10 * len(training.names):
+    if data.table.market_size or linked or data.n_labeled < 10 * len(training.names):
         return None
     model = Logit(formula, penalty=1e-3).estimate(data)
     if (model.log_likelihood or 0) > 0.02 * model.null_log_likelihood:

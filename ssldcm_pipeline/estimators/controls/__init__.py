@@ -1,0 +1,1 @@
+"""Corrections for prices that follow demand: terms that stand in for what the seller knew."""

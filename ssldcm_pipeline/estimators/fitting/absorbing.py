@@ -1,0 +1,97 @@
+"""Fixed effects in a fit: their design, the terms that they absorb, and what is said of them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ssldcm_pipeline import parallel
+from ssldcm_pipeline.choices.effects import Effect
+from ssldcm_pipeline.choices.grammar import effects_of
+from ssldcm_pipeline.choices.levels import Levels
+from ssldcm_pipeline.choices.table import Table
+from ssldcm_pipeline.logit.design import Design, Likelihood, Sample
+from ssldcm_pipeline.logit.effects.family import Effects
+from ssldcm_pipeline.logit.effects.profile import Fitted, Profile
+from ssldcm_pipeline.logit.family import BlockLevels
+from ssldcm_pipeline.models.model import Model
+
+ABSORBED = 1e-8
+"""The share of a term's variance that the effects and earlier terms must leave."""
+INFLATED = 0.1
+"""The rough bias from too many effects that brings a warning."""
+
+
+def levels_of(table: Table, formula: str) -> list[Levels]:
+    return [Levels.of(table.rows, term)[0] for term in effects_of(formula)]
+
+
+def with_effects(
+    design: Design, table: Table, factors: Sequence[Levels], slopes: np.ndarray
+) -> Design:
+    """`slopes` is a first guess at how the effects follow each parameter, or has no levels."""
+    bounds = np.cumsum([0, *map(len, factors)])
+
+    def levels(first: int, last: int) -> BlockLevels:
+        start, stop = table.offsets[first], table.offsets[last]
+        codes = np.array([f.find(table.rows, start, stop) for f in factors]) + bounds[:-1, None]
+        if table.outside:
+            codes = np.insert(codes, table.offsets[first + 1 : last + 1] - start, bounds[-1], 1)
+        local, ids = pd.factorize(codes.ravel(), size_hint=2**12)
+        return BlockLevels(local.astype(np.int32).reshape(codes.shape), ids)
+
+    coded = table.keep("levels of", tuple(factors), lambda: parallel.run_here(levels, table.blocks))
+    blocks = [replace(b, levels=found) for b, found in zip(design.blocks, coded, strict=True)]
+    start = np.pad(slopes, [(1, 0), (0, bounds[-1] + 1 - slopes.shape[1])])
+    return replace(design, blocks=blocks, effects=Effects(bounds, start))
+
+
+def projected(
+    design: Design, table: Table, factors: Sequence[Levels], sample: Sample
+) -> tuple[np.ndarray, np.ndarray]:
+    """The terms' covariance within requests and levels, and the effects' slopes that give it."""
+    zero = np.zeros(design.n_terms)
+    design = with_effects(design, table, factors, np.zeros((len(zero), 0)))
+    Profile(at_random := Likelihood(design, sample.without_labels())).project(zero)
+    assert design.effects
+    return at_random(zero).information / sample.weight.sum(), design.effects.table[1:]
+
+
+def redundant(covariance: np.ndarray, variance: np.ndarray, order: Sequence[int]) -> list[int]:
+    """The terms of which those earlier in `order` leave next to nothing of this `variance`."""
+    left, found = covariance.copy(), []
+    for term in order:
+        if left[term, term] <= ABSORBED * variance[term] or not variance[term]:
+            found.append(term)
+        else:
+            left -= np.outer(left[term], left[term] / left[term, term])
+    return found
+
+
+def attached(
+    model: Model, factors: Sequence[Levels], fitted: Fitted, note: Callable[[str], None]
+) -> Model:
+    effects, remarks, start, count = [], [], 0, 0
+    for levels, mean in zip(factors, fitted.means, strict=True):
+        span = slice(start, start := start + len(levels))
+        free, shown = fitted.free[span], fitted.shown[span]
+        effects.append(Effect(levels, free, np.where(shown, fitted.shrunk[span], np.nan), mean))
+        count += np.isfinite(free).sum() - 1
+        remarks.append(f"Fixed effects for {levels.name}: {shown.sum():,} levels.")
+        if (endless := shown & np.isnan(free)).any():
+            remarks[-1] += (
+                f" {endless.sum():,} of them never sold, or always did, and so were left out of "
+                f"the fit (first: {levels.described(int(endless.argmax()))})."
+            )
+    if fitted.bias > INFLATED:
+        note(
+            "The fixed effects have few choices each, which makes a logit's coefficients too "
+            "large by more than their intervals allow. Use coarser levels, or MixedLogit."
+        )
+    return replace(
+        model,
+        encoder=replace(model.encoder, effects=tuple(effects)),
+        remarks=[*model.remarks, *remarks],
+        n_parameters=len(model.parameters) + int(count),
+    )

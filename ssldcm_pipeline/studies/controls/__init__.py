@@ -1,0 +1,1 @@
+"""Which corrections for prices that follow demand a study's data allows."""
