@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 from ssldcm_pipeline.choices.categories import label
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.table import (
+    BOTH,
     Table,
     group_frame,
     group_parquet,
@@ -30,8 +31,6 @@ from ssldcm_pipeline.storage.scratch import Scratch
 
 Source: TypeAlias = pd.DataFrame | str | PathLike[str] | Any
 """Also a dict of columns, a polars or Arrow table, an open file, or a folder."""
-BOTH = " & "
-"""Joins the names of a request's columns, into that of the column which joins their values."""
 _KINDS: dict[str, Kind] = {
     "request": "id", "alternative": "id", "choice": "flag", "candidates": "flag",
     "available": "flag", "rank": "number", "weight": "number", "counts": "number",

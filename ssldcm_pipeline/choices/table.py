@@ -22,6 +22,8 @@ from ssldcm_pipeline.reading.options import Column, ReadOptions
 from ssldcm_pipeline.reading.profile import Profile, settle
 from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows, Rows, as_arrow, is_plain
 
+BOTH = " & "
+"""Joins the names of a request's columns, into that of the column which joins their values."""
 BLOCK_ROWS = 2**17
 MAX_ALTERNATIVES = 50_000
 Built = TypeVar("Built")
@@ -159,7 +161,7 @@ def group_frame(
             f'{rows.source}: "{roles.request}" is empty in {(codes < 0).sum():,} rows (first: '
             f"{rows.locate(int(codes.argmin()))}). Give every row the id of its request."
         )
-    if ids.dtype.kind in "fO":
+    if ids.dtype.kind in "fO" and BOTH not in roles.request:
         text = ids if ids.dtype.kind == "O" else ids[np.abs(ids) >= 2**53].map("{:.3e}".format)
         profile = Profile(Column(roles.request, "id"), roles.request, ReadOptions())
         profile.add(as_arrow(pd.Series(text)), lambda k: f"request {k + 1}")

@@ -13,7 +13,7 @@ from ssldcm_pipeline.logit.compiling import kernel, step
 from ssldcm_pipeline.logit.design import Design, Sample
 from ssldcm_pipeline.logit.families.mnl import Multinomial
 from ssldcm_pipeline.logit.family import PARTIAL, Block
-from ssldcm_pipeline.logit.kernels import Floats, Ints
+from ssldcm_pipeline.logit.kernels import Floats, Ints, exp_below_zero
 
 
 class Outcomes(NamedTuple):
@@ -38,6 +38,28 @@ class Outcomes(NamedTuple):
 def rows_in(block: Block, requests: Ints) -> Ints | slice:
     whole = np.array_equal(requests, np.arange(len(block.offsets) - 1))
     return slice(None) if whole else block.rows(requests)
+
+
+@kernel
+def softmax(offsets: Ints, utility: Floats) -> Floats:
+    """Of each request. The exponentials are taken in one sweep, however small the requests."""
+    p = np.empty_like(utility)
+    for i in range(len(offsets) - 1):
+        start, stop = uint64(offsets[i]), uint64(offsets[i + 1])
+        top = utility[start]
+        for row in range(start, stop):
+            top = max(top, utility[row])
+        for row in range(start, stop):
+            p[row] = utility[row] - top
+    for row in range(len(p)):
+        p[row] = exp_below_zero(p[row])
+    for i in range(len(offsets) - 1):
+        start, stop, total = uint64(offsets[i]), uint64(offsets[i + 1]), 0.0
+        for row in range(start, stop):
+            total += p[row]
+        for row in range(start, stop):
+            p[row] *= 1 / total
+    return p
 
 
 @step

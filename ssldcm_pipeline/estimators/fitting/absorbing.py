@@ -35,9 +35,12 @@ def with_effects(
 
     def levels(first: int, last: int) -> BlockLevels:
         start, stop = table.offsets[first], table.offsets[last]
-        codes = np.array([f.find(table.rows, start, stop) for f in factors]) + bounds[:-1, None]
+        offers = np.ones(stop - start + (last - first) * table.outside, bool)
         if table.outside:
-            codes = np.insert(codes, table.offsets[first + 1 : last + 1] - start, bounds[-1], 1)
+            offers[table.offsets[first + 1 : last + 1] - start + np.arange(last - first)] = False
+        codes = np.full((len(factors), len(offers)), bounds[-1], np.int32)
+        for line, factor, bound in zip(codes, factors, bounds, strict=False):
+            line[offers] = factor.find(table.rows, start, stop) + bound
         local, ids = pd.factorize(codes.ravel(), size_hint=2**12)
         return BlockLevels(local.astype(np.int32).reshape(codes.shape), ids)
 

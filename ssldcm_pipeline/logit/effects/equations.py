@@ -23,6 +23,7 @@ from ssldcm_pipeline.logit.residuals import (
     Outcomes,
     information_times,
     rows_in,
+    softmax,
     sold_and_expected,
 )
 
@@ -58,9 +59,13 @@ class _Part:
     kept: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
+    def rows(self) -> Ints | slice:
+        return rows_in(self.block, self.requests)
+
+    @cached_property
     def codes(self) -> Ints:
         assert self.block.levels
-        return np.ascontiguousarray(self.block.levels.codes[:, rows_in(self.block, self.requests)])
+        return np.ascontiguousarray(self.block.levels.codes[:, self.rows])
 
     @cached_property
     def offsets(self) -> Ints:
@@ -69,26 +74,30 @@ class _Part:
     def __reduce__(self) -> tuple[Any, ...]:
         return _Part, (self.block, self.requests, self.labels, self.cells)
 
-    def slopes(self, point: _Point) -> Floats:
-        """Of the rows' log odds in each parameter. This moves the part to `point`."""
-        family, kept = point.family, dict[str, Any](key=point.key)
-        kept["p"], slopes = family.slopes(self.block, self.requests, point.coef)
-        if not isinstance(family.inner, Multinomial):
-            kept["utility"] = np.r_[1.0, point.coef] @ family.matrix(self.block)
-        self.kept = kept
-        return np.ascontiguousarray(slopes.T)
-
     def probability(self, point: _Point) -> Floats:
+        """This moves the part to `point`."""
         if self.kept.get("key") != point.key:
-            self.slopes(point)
+            family, self.kept = point.family, {"key": point.key}
+            utility = family.utility(self.block, point.coef)
+            if isinstance(family.inner, Multinomial):  # whose log odds are its utilities
+                self.kept["p"] = softmax(self.offsets, utility[self.rows])
+            else:
+                self.kept["utility"] = utility
+                self.kept["p"] = family.predict(self.block, self.requests, point.coef)[1]
         return self.kept["p"]
+
+    def slopes(self, point: _Point) -> Floats:
+        """Of the rows' log odds in each parameter, up to a constant in each request."""
+        if isinstance(point.family.inner, Multinomial):
+            return np.ascontiguousarray(point.family.terms(self.block)[:, self.rows])
+        return np.ascontiguousarray(point.family.slopes(self.block, self.requests, point.coef)[1].T)
 
     def log_odds(self, point: _Point, changes: Floats) -> Floats:
         """How they move with the rows' utilities, up to a constant in each request."""
         if "utility" not in self.kept:
             return changes
         matrix = np.zeros((1 + len(changes), len(self.kept["utility"])))
-        matrix[0], matrix[1:, rows_in(self.block, self.requests)] = self.kept["utility"], changes
+        matrix[0], matrix[1:, self.rows] = self.kept["utility"], changes
         shape = point.coef[point.family.count_terms(self.block) :]
         at, block = np.r_[1.0, np.zeros(len(changes)), shape], replace(self.block, stored=matrix)
         slopes = point.family.inner.slopes(block, self.requests, at)[1]
@@ -133,12 +142,12 @@ class EffectEquations:
                     self._unlinked, part.ids[part.cell[part.link_rows]], part.link_weight
                 )
 
-    def at(self, table: Floats, coef: Floats) -> Balance:
+    def at(self, table: Floats, coef: Floats, with_pull: bool = False) -> Balance:
         """`times` is then at this point too."""
         family, key = replace(self.design.acting, table=table), uuid4().hex
         self._points = {part: _Point(key, family.on(part.block), coef) for part in self.parts}
-        sums = np.zeros((4 + len(coef), table.shape[1]))
-        by_cell = self._forward(_balance, lambda part: (), sums, 1 + len(coef))
+        sums = np.zeros((4 + len(coef) * with_pull, table.shape[1]))
+        by_cell = self._forward(_balance, lambda part: (with_pull,), sums, len(sums) - 3)
         if self.cells:
             self._expected = np.maximum(by_cell[0], 1e-300)
             by_cell[0], by_cell[1:] = self._unlinked, by_cell[1:] * self._unlinked_share
@@ -192,8 +201,11 @@ def _ids(part: _Part) -> Ints:
     return part.block.levels.ids
 
 
-def _balance(part: _Part, point: _Point, link_rate: float, complete: bool) -> tuple[Any, Any]:
-    slopes, p = part.slopes(point), part.probability(point)
+def _balance(
+    part: _Part, point: _Point, with_pull: bool, link_rate: float, complete: bool
+) -> tuple[Any, Any]:
+    p = part.probability(point)
+    slopes = part.slopes(point) if with_pull else np.zeros((0, len(p)))
     if part.labels:
         sold, expected = sold_and_expected(part.labels, p)
         pull = information_times(part.labels, p, slopes)
@@ -218,7 +230,8 @@ def _level_sums(
     part: _Part, point: _Point, sold: Floats, expected: Floats, pull: Floats, complete: bool
 ) -> Floats:
     levels = point.family.table.shape[1]
-    plain = _plain_sums(part.codes, part.offsets, part.probability(point), sold, expected, levels)
+    p, outside = part.probability(point), part.block.outside
+    plain = _plain_sums(part.codes, part.offsets, p, sold, expected, levels, outside)
     return np.vstack([plain, part.by_level(point, np.vstack([sold - expected, pull]), complete)])
 
 
@@ -263,12 +276,18 @@ def _demand(part: _Part, point: _Point) -> Floats:
 
 @kernel
 def _plain_sums(
-    codes: Ints, offsets: Ints, p: Floats, sold: Floats, expected: Floats, levels: int
+    codes: Ints,
+    offsets: Ints,
+    p: Floats,
+    sold: Floats,
+    expected: Floats,
+    levels: int,
+    outside: bool,
 ) -> Floats:
     sums, together = np.zeros((3, levels)), np.zeros(levels)
     for factor in codes:
         for i in range(len(offsets) - 1):
-            start, stop = uint64(offsets[i]), uint64(offsets[i + 1])
+            start, stop = uint64(offsets[i]), uint64(offsets[i + 1] - outside)
             for row in range(start, stop):
                 together[uint64(factor[row])] += p[row]
             for row in range(start, stop):

@@ -62,12 +62,21 @@ class WithEffects(ClosedFamily):
         return probability, slopes @ fold
 
     def terms(self, block: Block) -> Floats:
-        return self.matrix(block)[1 : 1 + self.count_terms(block)]
+        assert block.levels
+        terms = gather(block.levels.codes, self.table[1 : 1 + self.count_terms(block)])
+        terms += block.matrix[int(self.offset is not None) :]
+        return terms
+
+    def utility(self, block: Block, at: Floats) -> Floats:
+        assert block.levels
+        [effects] = gather(block.levels.codes, (np.r_[1.0, at] @ self.table)[None])
+        coef = np.r_[[] if self.offset is None else self.offset, at[: self.count_terms(block)]]
+        return effects + np.einsum("t,tr->r", coef, block.matrix)
 
     def count_terms(self, block: Block) -> int:
         return len(block.matrix) - (self.offset is not None)
 
-    def matrix(self, block: Block) -> Floats:
+    def _matrix(self, block: Block) -> Floats:
         """The utility at θ = 0, and its slope in each parameter."""
         assert block.levels
         matrix, given = gather(block.levels.codes, self.table), block.matrix
@@ -81,17 +90,19 @@ class WithEffects(ClosedFamily):
         twice: as itself, and as the coefficient of the effects' response to it."""
         same = np.eye(len(at))
         fold = np.vstack([np.zeros(len(at)), same, same[self.count_terms(block) :]])
-        moved = replace(block, stored=self.matrix(block), kept={})
+        moved = replace(block, stored=self._matrix(block), kept={})
         return moved, np.r_[1.0, fold[1:] @ at], fold
 
 
 @kernel
 def gather(codes: Ints, table: Floats) -> Floats:
     """For each line of `table`, the sum over each row's levels."""
-    rows = np.zeros((len(table), codes.shape[1]))
+    rows = np.empty((len(table), codes.shape[1]))
     for k in range(len(table)):
-        values, out = table[k], rows[k]
-        for factor in codes:
+        values, out, first = table[k], rows[k], codes[0]
+        for row in range(len(out)):
+            out[row] = values[uint64(first[row])]
+        for factor in codes[1:]:
             for row in range(len(out)):
                 out[row] += values[uint64(factor[row])]
     return rows
@@ -101,9 +112,9 @@ def gather(codes: Ints, table: Floats) -> Floats:
 def scatter(codes: Ints, rows: Floats, levels: int) -> Floats:
     """For each line of `rows`, the sum over each level's rows."""
     table = np.zeros((len(rows), levels))
-    for row in range(codes.shape[1]):
-        for factor in range(len(codes)):
-            level = uint64(codes[factor, row])
-            for k in range(len(rows)):
-                table[k, level] += rows[k, row]
+    for k in range(len(rows)):
+        values, out = rows[k], table[k]
+        for factor in codes:
+            for row in range(len(values)):
+                out[uint64(factor[row])] += values[row]
     return table

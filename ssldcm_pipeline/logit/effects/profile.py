@@ -51,7 +51,7 @@ class Profile:
 
     def project(self, coef: Floats) -> None:
         """Only take the effects out of the terms, but exactly."""
-        self.last = self.equations.at(self.effects.table, coef)
+        self.last = self.equations.at(self.effects.table, coef, with_pull=True)
         self.finite &= self.last.curvature > 0
         self._hold_mean()
         self._move(coef, self._solve(-self.last.pull, 1e-14, 1e-24 * self.last.expected.sum()))
@@ -93,11 +93,11 @@ class Profile:
         """Newton's method in the effects. Once they are near, their slopes are renewed too."""
         most: Floats | float = 0.0
         for _ in range(MOST_STEPS):
-            self.last = at = self.equations.at(self.effects.table, coef)
+            self.last = at = self.equations.at(self.effects.table, coef, with_pull=not beginning)
             if beginning:
                 self.finite &= at.curvature > ALWAYS * (most := np.maximum(most, at.sold))
             floor = 1e-20 * at.sold.sum()
-            [step] = self._solve(at.surprise[None], 1e-4 if beginning else 1e-6, floor)
+            [step] = self._solve(at.surprise[None], 1e-4, floor)
             if not np.isfinite(longest := np.abs(step).max()):
                 return False
             if longest < NEAR and not beginning:
@@ -170,7 +170,7 @@ class Profile:
                 lambda lines: self.equations.times(lines) + precision * from_mean(lines),
                 self.shown * (now.curvature + precision),
                 now.surprise - precision * from_mean(values[None]),
-                1e-6,
+                1e-3,
                 1e-20 * at.sold.sum(),
             )
             values = values + np.clip(step, -1, 1)
