@@ -33,7 +33,9 @@ WORLDS = {
         HOTEL, pooled=True, rises=(0, -0.1), ladder=0.04, shock=0.5
     ),
     "The seller hears of the drift elsewhere": replace(AIRLINE, drift=0.05, hears=0.25),
-    "The same, with a test of 5% as instrument": replace(AIRLINE, drift=0.05, hears=0.25, test=0.05),
+    "The same, with a test of 5% as instrument": replace(
+        AIRLINE, drift=0.05, hears=0.25, test=0.05
+    ),
 }
 FLIGHT_EFFECTS = ("route", "route:day + route:dow", "route:day + route:flight_inferred")
 
@@ -58,7 +60,9 @@ def worlds(seeds: int) -> None:
             data, sold = weighted(log), log.loc[log["booked"], MATCH]
             test = {"instruments": {"price": ["arm"]}} if world.test else {}
             fits = [
-                dcm.BookingsLogit(f"price | {effects} + days_left", match=MATCH, **more).fit(data, sold)
+                dcm.BookingsLogit(f"price | {effects} + days_left", match=MATCH, **more).fit(
+                    data, sold
+                )
                 for effects, more in (
                     ("flight", {}),
                     ("flight:departs", {}),

@@ -151,7 +151,13 @@ def run(
 
         given, percents = list(_studies(**flags)), list(label_percent) or None
         runs = [start(study.changed(label_percents=percents), out) for _, study, _ in given]
-        tracker.expect([(r.study.name, *t) for r in runs for t in [*tasks_of(r), ("report",)]])
+        tracker.expect(
+            {
+                (r.study.name, *task): r.steps[task[0]].needs[:1] if "/" in task[0] else ()
+                for r in runs
+                for task in [*tasks_of(r), ("report",)]
+            }
+        )
         # A study with few, long steps goes first, so that the many short ones fill the gaps.
         queue = sorted(zip(runs, given, strict=True), key=lambda pair: len(tasks_of(pair[0])))
         with background_workers([each for each, _ in queue], with_fits=not scheduler):

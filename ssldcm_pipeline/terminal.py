@@ -6,7 +6,7 @@ import re
 import sys
 import time
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 
 from rich.console import Console
@@ -28,19 +28,29 @@ class Tracker(logging.Handler):
         super().__init__()
         self.bar, self.verbose, self.fifths = bar, verbose, 0
         self.row = bar.add_task("Starting", total=None, left="")
-        self.waiting: set[Task] = set()
+        self.waiting: dict[Task, Collection[str]] = {}
         self.seconds, self.done = Counter[Task](), Counter[Task]()
         self.start = time.monotonic()
 
-    def expect(self, tasks: Collection[Task]) -> None:
-        self.waiting, self.start = set(tasks), time.monotonic()
+    def expect(self, tasks: Mapping[Task, Collection[str]]) -> None:
+        """Each with the steps that it cannot run without."""
+        self.waiting, self.start = dict(tasks), time.monotonic()
 
     def emit(self, record: logging.LogRecord) -> None:
         text, warns = printable(record.getMessage()), record.levelno > logging.INFO
-        if warns or self.verbose:
+        task, ran = getattr(record, "task", ()), getattr(record, "ran", True)
+        ran = ran or task[1:] in ((), ("report",))  # which has no facts to tell
+        if warns or (self.verbose and ran):
             self.bar.console.out(text, style="yellow" if warns else None, highlight=False)
-        if (task := getattr(record, "task", None)) in self.waiting:
-            self.waiting.remove(task)
+        if self.waiting.pop(task, None) is None:
+            return
+        if not ran:
+            self.waiting = {
+                other: needs
+                for other, needs in self.waiting.items()
+                if not (other[0] == task[0] and task[1] in needs)
+            }
+        else:
             self.seconds[task[:2]] += vars(record)["seconds"]
             self.done[task[:2]] += 1
             self._show(text.rpartition(" (")[0])

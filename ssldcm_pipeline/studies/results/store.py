@@ -94,7 +94,7 @@ class Store:
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
         seconds = time.time() - start
-        facts = {"task": task, "seconds": seconds}
+        facts = {"task": task, "seconds": seconds, "ran": bool(info) and "skipped" not in info}
         log.info("%s: %s (%.1f s)", self.root.parent.name, doing, seconds, extra=facts)
         self.opened[name] = Entry(path, info, reused=False)
         return self.opened[name]
