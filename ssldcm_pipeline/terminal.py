@@ -38,8 +38,11 @@ class Tracker(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         text, warns = printable(record.getMessage()), record.levelno > logging.INFO
-        task, ran = getattr(record, "task", ()), getattr(record, "ran", True)
-        ran = ran or task[1:] in ((), ("report",))  # which has no facts to tell
+        task: Task = getattr(record, "task", ("",))
+        ran = getattr(record, "ran", True) or task[1:] in (
+            (),
+            ("report",),
+        )  # which has no facts to tell
         if warns or (self.verbose and ran):
             self.bar.console.out(text, style="yellow" if warns else None, highlight=False)
         if self.waiting.pop(task, None) is None:

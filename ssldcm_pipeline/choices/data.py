@@ -139,7 +139,7 @@ class ChoiceData:
         rows, notes = load_rows(source, *typed, **reading)
         if request is None:
             request = "_request"
-            rows.table = rows.table.assign(_request=np.arange(len(rows.table)))
+            rows = replace(rows, table=rows.table.assign(_request=np.arange(len(rows.table))))
         if market_size is not None and not has_outside(outside_option):
             outside_option = True
         layout = Wide(alternatives, fill_value, unanswered, outside_option)

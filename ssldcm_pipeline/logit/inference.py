@@ -58,9 +58,11 @@ def clustered_meat(scores: Floats, clusters: Ints) -> Floats:
     return np.einsum("ag,bg->ab", sums, sums)
 
 
-def without_negative_directions(matrix: Floats) -> Floats:
+def without_negative_variances(matrix: Floats) -> Floats:
     """Clustering two ways subtracts, which can leave a variance below 0."""
-    sd = np.sqrt(np.abs(np.diag(matrix))) + 1e-300
+    if (np.diag(matrix) > 0).all():
+        return matrix
+    sd = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
     values, vectors = np.linalg.eigh(matrix / sd / sd[:, None])
     return vectors * np.abs(values) @ vectors.T * sd * sd[:, None]
 

@@ -39,7 +39,7 @@ def facing(model: Model, data: ChoiceData, predicting: bool = False) -> tuple[Mo
         if isinstance(control, Residual) and control.names[0] not in table.rows.columns:
             mean, sd = residual_moments(control, model.encoder, table)
             shift = mean - control.mean
-            centred = abs(shift) > max(SHIFTED / np.sqrt(table.offsets[-1]), 1e-6) * sd
+            centred = bool(abs(shift) > max(SHIFTED / np.sqrt(table.offsets[-1]), 1e-6) * sd)
             if centred:
                 control = replace(control, coef=(control.coef[0] + shift, *control.coef[1:]))
             if centred or (predicting and abs(shift) > 1e-6 * sd):

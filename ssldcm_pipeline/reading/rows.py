@@ -110,20 +110,28 @@ class FrameRows(Rows):
     coded: Collection[str] = ()
     """Categoricals that only save time and room, and are not the user's choice."""
 
+    @cached_property
+    def _series(self) -> dict[str, pd.Series]:
+        """pandas takes longer to find a column than a chunk takes to use it. So `table` must not
+        be changed: `replace` it."""
+        return dict(self.table.items())
+
     @property
     def columns(self) -> list[str]:
-        return self.table.columns.tolist()
+        return list(self._series)
 
     def read(self, column: str, start: int, stop: int) -> pd.Series:
         if self.order is None:
-            return self.table[column].iloc[start:stop]
-        return self.table[column].take(self.order[start:stop])
+            return self._series[column].iloc[start:stop]
+        return self._series[column].take(self.order[start:stop])
 
     def __len__(self) -> int:
         return len(self.table if self.order is None else self.order)
 
     def is_categorical(self, column: str) -> bool:
-        return self.table[column].dtype == "category" and column not in self.coded
+        return (
+            isinstance(self._series[column].dtype, pd.CategoricalDtype) and column not in self.coded
+        )
 
     def in_input_order(self, values: np.ndarray, fill: float) -> pd.Series:
         restored = np.full(len(self.table), fill)

@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from helpers import choices, finish, own_study, start
 
 import ssldcm_pipeline as dcm
 from benchmarks.synthetic import priced_to_demand
+from ssldcm_pipeline.studies.domains.seller import Seller, World
 
 GIVEN = {"instruments": {"price": ["fuel"]}}
 
@@ -60,3 +62,39 @@ def test_with_nests_with_bookings_and_in_a_study(tmp_path):
     for model in (nested, dcm.load(folder / "model.json")):
         assert abs(model.coef_["price"] + 1) < 3 * model.std_errors_["price"] < 0.6
     assert len(pd.read_csv(folder / "prices.csv")) == len(table)
+
+
+def test_each_first_stage_has_all_the_instruments():
+    random = np.random.default_rng(0)
+    one, two, appeal, noise, other = random.normal(size=(5, 15_000))
+    price, ads = 3 + 0.6 * (one + two + appeal) + 0.1 * noise, 0.6 * (two + appeal) - 0.4 * one
+    table = pd.DataFrame({"price": price, "ads": ads + 0.3 * other, "one": one, "two": two})
+    felt = (table["ads"] - price + appeal + random.gumbel(size=len(table))).groupby(
+        table.index // 3
+    )
+    data = choices(table.assign(search=table.index // 3, booked=felt.rank(ascending=False) == 1))
+    model = dcm.Logit("price + ads", instruments={"price": ["one"], "ads": ["two"]}).fit(data)
+    assert model.coef_[["price", "ads"]].tolist() == pytest.approx([-1, 1], abs=0.15)
+    with pytest.raises(dcm.InputError, match="as many as the columns"):
+        dcm.Logit("price + ads", instruments={"price": ["one"], "ads": ["one"]}).fit(data)
+
+
+@pytest.mark.parametrize("roles", [{}, {"product": ["flight", "departs"], "time": "searched"}])
+def test_a_price_tests_strength_is_that_of_the_prices_that_were_set(roles):
+    log = Seller(World(markets=3, dates=20, days=10, searches=20, test=0.05)).log()
+    log = log[["search", "booked", "flight", "departs", "searched", "asked_hour", "price", "arm"]]
+    data = choices(log, choice="booked", outside_option=True, **roles)
+    model = dcm.Logit("price | flight", instruments={"price": ["arm"]}).fit(data)
+    prices = log.drop_duplicates(["flight", "departs", "searched"])
+    fit = smf.ols("price ~ arm + C(flight)", prices).fit()
+    assert model.first_stage_f_["price"] == pytest.approx(fit.tvalues["arm"] ** 2, rel=0.25)
+
+
+def test_a_table_of_higher_prices_sells_less():
+    model = dcm.Logit("price + quality", **GIVEN).fit(
+        data := outcomes(table := priced_to_demand(0))
+    )
+    expected = model.what_if(data, lambda rows: rows.assign(price=rows["price"] + 1))["after"]
+    with pytest.warns(dcm.ModelWarning, match="use what_if"):
+        found = model.purchase_probability(outcomes(table.assign(price=table["price"] + 1)))
+    assert found.mean() == pytest.approx(1 - expected["no purchase"])

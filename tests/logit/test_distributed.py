@@ -112,3 +112,18 @@ def test_a_tasks_own_error_is_not_a_lost_worker(workers, tmp_path):
             lambda _, path: path.stat(), [(frozenset(n), tmp_path / "no" / n) for n in "ab"]
         )
     assert sum(tasks_done(workers)) == before + 2
+
+
+def test_fixed_effects_on_the_cluster_equal_local_ones(workers, monkeypatch):
+    monkeypatch.setattr(tables, "BLOCK_ROWS", 25_000)
+    log = searches(0, markets=10)
+    sold = log.query("bought == 1")[["day", "flight"]]
+
+    def fits():
+        yield dcm.Logit("price | flight").fit(choices(log, choice="bought", outside_option=True))
+        yield dcm.BookingsLogit("price | flight").fit(choices(log, outside_option=True), sold)
+
+    before, local = sum(tasks_done(workers)), [fit.summary() for fit in fits()]
+    with dcm.cluster(workers.scheduler.address):
+        assert [fit.summary() for fit in fits()] == local
+    assert sum(tasks_done(workers)) > before

@@ -14,7 +14,7 @@ from ssldcm_pipeline.logit.inference import (
     clustered_meat,
     dispersion,
     sandwich_covariance,
-    without_negative_directions,
+    without_negative_variances,
 )
 from ssldcm_pipeline.logit.newton import Solution
 from ssldcm_pipeline.logit.residuals import scores_by_offer
@@ -32,7 +32,8 @@ def covariance_of(
     table, sample = data.table, training.labels
     if cluster is None and (products := products_of(data)) is not None:
         scores = scores_by_offer(training.design, sample, solution.coef)
-        return bread @ _by_product(data, scores, products) @ bread, BY_PRODUCT
+        meat = _by_product(data, scores, products)
+        return without_negative_variances(bread @ meat @ bread), BY_PRODUCT
     cluster = cluster or table.roles.customer
     by_request = cluster is None and (
         table.market_size is not None or (kind != "classical" and excess_variation(data, model))
@@ -67,7 +68,7 @@ def _by_product(data: ChoiceData, scores: np.ndarray, products: np.ndarray) -> n
         other = np.repeat(data.groups(customer) if customer else np.arange(len(data)), data.sizes)
         meat += clustered_meat(scores, other)
         meat -= clustered_meat(scores, combined([other, products])[0])
-    return without_negative_directions(meat) * count / (count - 1)
+    return meat * count / (count - 1)
 
 
 def excess_variation(labeled: ChoiceData, model: Model) -> float | None:

@@ -1,5 +1,6 @@
 """The airline study of the paper's section 3.2."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -150,7 +151,10 @@ class Airline(BuiltIn):
     def read_bookings(self, study: Study, path: Path) -> tuple[FrameRows, list[str]]:
         rows, notes = super().read_bookings(study, path)
         if "booked_at" in rows.table and "booked_at" not in rows.problems:
-            rows.table["booking_date"] = pd.to_datetime(rows.table.pop("booked_at")).dt.normalize()
+            day = pd.to_datetime(rows.table["booked_at"]).dt.normalize()
+            rows = replace(
+                rows, table=rows.table.drop(columns="booked_at").assign(booking_date=day)
+            )
         return rows, notes
 
     def truth(self, run: Run) -> dict[str, float]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +71,8 @@ def starter_text(
     built_in, found, loaded = _built_in(first, reading), Guess(), None
     if built_in is None:
         rows = load_rows(data, **reading)[0]
-        rows.table = rows.table.drop(columns=[c for c in rows.columns if is_ours(c) and c != LINE])
+        added = [name for name in rows.columns if is_ours(name) and name != LINE]
+        rows = replace(rows, table=rows.table.drop(columns=added))
         found = guess_roles(rows)
         loaded = found.load(table := rows.table.drop(columns=LINE))
     proposal = (
