@@ -1,18 +1,16 @@
 """The one asset factory: a study's steps as its lineage graph."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import dagster as dg
 
 from ssldcm_pipeline.assets import metadata
+from ssldcm_pipeline.assets.checks import CHECKS
 from ssldcm_pipeline.assets.settings import resource_key, running
 from ssldcm_pipeline.report.step import all_steps
-from ssldcm_pipeline.studies.ingest import checks
-from ssldcm_pipeline.studies.results.store import Entry
 from ssldcm_pipeline.studies.run import Step
 from ssldcm_pipeline.studies.settings import Study
-from ssldcm_pipeline.studies.steps import OFFERS
 
 
 def file_partitions(study: Study) -> dg.DynamicPartitionsDefinition:
@@ -48,17 +46,16 @@ def _asset(study: Study, step: Step, **more: Any) -> Any:
 
 
 def _whole(study: Study, step: Step) -> dg.AssetsDefinition:
-    specs = _check_specs(study) if step is OFFERS else []
+    specs, check = CHECKS.get(step.name, (lambda study: [], lambda run: []))
 
-    @_asset(study, step, check_specs=specs)
+    @_asset(study, step, check_specs=specs(study))
     def whole(context: dg.AssetExecutionContext) -> dg.MaterializeResult:
         with running(context, study) as run:
             if step.deliver:
                 return dg.MaterializeResult(
                     metadata={step.name: dg.MetadataValue.path(step.deliver(run))}
                 )
-            entry = run.get(step.name)
-            results = [*_checked(entry)] if specs else []
+            entry, results = run.get(step.name), list(check(run))
             return dg.MaterializeResult(metadata=metadata.of(step, entry), check_results=results)
 
     return whole
@@ -81,30 +78,3 @@ def _partitioned(study: Study, step: Step) -> dg.AssetsDefinition:
                     context.add_asset_metadata(shown, partition_key=key)
 
     return partitioned
-
-
-def _check_specs(study: Study) -> list[dg.AssetCheckSpec]:
-    key = [study.name, OFFERS.name]
-    specs = [
-        dg.AssetCheckSpec(check.__name__, asset=key, description=check.__doc__, blocking=True)
-        for check in checks.BLOCKING
-    ]
-    return [
-        *specs,
-        dg.AssetCheckSpec("files_readable", asset=key, description="No file is broken."),
-    ]
-
-
-def _checked(offers: Entry) -> Iterator[dg.AssetCheckResult]:
-    for check in checks.BLOCKING:
-        count = check(offers)
-        yield dg.AssetCheckResult(
-            check_name=check.__name__, passed=not count, metadata={"violations": count}
-        )
-    errors = [file["error"] for file in offers.info["files"] if file["error"]]
-    yield dg.AssetCheckResult(
-        check_name="files_readable",
-        passed=not errors,
-        severity=dg.AssetCheckSeverity.WARN,
-        metadata={"errors": dg.MetadataValue.text("\n".join(errors))},
-    )

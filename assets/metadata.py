@@ -75,6 +75,22 @@ def value_of_time(entry: Entry) -> dict[str, Any]:
     return plain(entry) | {"values": table(values.drop(columns=["low", "high"]))}
 
 
+def price_effects(entry: Entry) -> dict[str, Any]:
+    return _with_table(entry, "price_effects")
+
+
+def price_plan(entry: Entry) -> dict[str, Any]:
+    return _with_table(entry, "price_plan")
+
+
+def _with_table(entry: Entry, name: str) -> dict[str, Any]:
+    if "skipped" in entry.info:
+        return plain(entry)
+    rows = read_table(entry.path / f"{name}.parquet").head(SHOWN)
+    plain_types = rows.select_dtypes(["number", "bool"])
+    return plain(entry) | {name: table(rows.astype(str).assign(**plain_types))}
+
+
 def metrics(entry: Entry) -> dict[str, Any]:
     values = read_table(entry.path / "metrics.parquet")
     first = values[values["metric"].isin(["log_likelihood", "rank_difference", "mf_10"])]
@@ -83,5 +99,6 @@ def metrics(entry: Entry) -> dict[str, Any]:
 
 
 def of(step: Step, entry: Entry) -> dict[str, Any]:
-    shown = {each.__name__: each for each in (offers, model, value_of_time, metrics)}
+    own = offers, model, value_of_time, price_effects, price_plan, metrics
+    shown = {each.__name__: each for each in own}
     return shown.get(step.name, fit if "/" in step.name else plain)(entry)

@@ -107,6 +107,8 @@ SELECT
     destination,
     upper(origin || '-' || destination) AS market,
     flight,
+    flights,
+    seats_left,
     searched_at,
     searched_at::DATE AS booking_date,
     departure_1::DATE AS departure_date,

@@ -64,6 +64,8 @@ SELECT
     coalesce(carrier, legs[1].carriers[1]) AS carrier,
     flatten([way.carriers FOR way IN legs]) AS flown_by,
     legs[1].flight AS flight,
+    array_to_string([way.flights FOR way IN legs], '/') AS flights,
+    NULL::DOUBLE AS seats_left,
     coalesce(requests.origin, legs[1].origin) AS origin,
     coalesce(requests.destination, legs[1].destination) AS destination,
     itinerary_id = booked_itinerary_id AS booked,

@@ -30,5 +30,6 @@ CREATE MACRO leg(leaves, lands, minutes, origin, destination, landings, carriers
     'destination': destination,
     'stops': list_sum(landings)::DOUBLE - 1,
     'carriers': carriers,
-    'flight': carriers[1] || numbers[1]
+    'flight': carriers[1] || numbers[1],
+    'flights': array_to_string([pair[1] || pair[2] FOR pair IN list_zip(carriers, numbers)], '+')
 };

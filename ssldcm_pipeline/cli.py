@@ -89,6 +89,7 @@ def _study_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option(
             "--bookings", type=PATH, help="A file or folder of bookings with no request ids."
         ),
+        click.option("--capacity", type=PATH, help="A file of the seats or rooms that are left."),
         _data_option,
         click.argument("study", required=False, metavar="[hotel|airline|STUDY.toml]"),
     ):
@@ -107,7 +108,8 @@ def _studies(
     path, match, seed, outside = (
         flags.pop(n, None) for n in ("bookings", "match", "seed", "outside_option")
     )
-    if study is None and (data or path):
+    capacity = flags.pop("capacity")
+    if study is None and (data or path or capacity):
         raise click.UsageError("Say which study the data is for: hotel, airline or a study file.")
     table = {name: flags.pop(name) for name in ("coverage", "log_share")}
     table |= {
@@ -120,7 +122,9 @@ def _studies(
         changes["outside_option"] = (
             outside if outside and not is_named(base.outside_option) else None
         )
-        for section, given in (("bookings", _given(table)), ("reading", _given(flags))):
+        left = {"path": str(capacity.resolve()), "column": None} if capacity else {}
+        sections = {"bookings": _given(table), "capacity": left, "reading": _given(flags)}
+        for section, given in sections.items():
             changes[section] = getattr(base, section).model_dump() | given if given else None
         yield origin, base.changed(**changes), _given(changes)
 
@@ -175,6 +179,8 @@ def run(
         for warning in manifest.get("warnings", []):
             click.secho(printable(f"Warning: {warning}"), fg="yellow", err=True)
         mark = " (synthetic data)" if manifest.get("synthetic") else ""
+        if "price_plan.csv" in manifest.get("results", {}):
+            click.echo(f"Prices{mark}: {each.inputs.folder / 'price_plan.csv'}")
         click.echo(f"Report{mark}: {each.inputs.folder / 'report.html'}")
 
 
@@ -196,7 +202,7 @@ def check(out: Path | None, **flags: Any) -> None:
     inputs = gather(study, scratch.path)
     checked = Run(inputs, steps_of(inputs.study))
     if out:
-        _refuse_to_overwrite(out, *(source.path for source in [*inputs.files, *inputs.bookings]))
+        _refuse_to_overwrite(out, *(source.path for source in inputs.sources))
     for line in checking.findings(checked):
         click.echo(printable(line))
     if out:

@@ -51,3 +51,7 @@ def at_least(name: str, value: Any, least: int) -> None:
 
 class Unidentified(InputError):
     """These labels cannot give a model, though more of them might."""
+
+
+class NoAdvice(InputError):
+    """Nothing is wrong with the input, but as things stand there is no advice to give."""

@@ -16,8 +16,8 @@ LAYERS = {
     "": "errors display workers storage parallel reading logit choices models decisions "
     "estimators studies report assets terminal cli",
     "studies": "settings results ingest run controls protocols domains study starter tables "
-    "price_effects final_model decisions steps checking record predicting watching worker_pool "
-    "preloading",
+    "price_tests price_effects final_model decisions price_plan steps checking record predicting "
+    "watching worker_pool preloading",
 }
 """From the bottom up."""
 FILES = {

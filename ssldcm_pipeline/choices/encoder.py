@@ -12,9 +12,10 @@ import numpy as np
 
 from ssldcm_pipeline.choices.categories import Categories, label, level_key, level_order
 from ssldcm_pipeline.choices.chunk import Chunk
+from ssldcm_pipeline.choices.controls.history import History
+from ssldcm_pipeline.choices.controls.price_test import PriceTest
 from ssldcm_pipeline.choices.effects import Effect
 from ssldcm_pipeline.choices.grammar import MAX_TERMS, Term
-from ssldcm_pipeline.choices.history import History
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError, nearest, require
 from ssldcm_pipeline.reading.names import find_column
@@ -40,6 +41,8 @@ class Encoder:
     lenient: bool = False
     """Whether a category that was not seen counts as the reference."""
     effects: tuple[Effect, ...] = ()
+    muted: bool = False
+    """Whether the controls are all 0."""
 
     @classmethod
     def learn(
@@ -118,7 +121,8 @@ class Encoder:
         plain = [f for f in self.factors if f.strip("`") not in self.control_names]
         names = [name for f in (*plain, *self.offsets) for name in sorted(factor(f).columns)]
         names += [name for effect in self.effects for name in effect.levels.columns]
-        return list(dict.fromkeys([*names, *(n for c in self.controls for n in c.columns)]))
+        names += [name for control in self.controls for name in control.columns if not self.muted]
+        return list(dict.fromkeys(names))
 
     def with_controls(self, controls: Sequence["Control"]) -> "Encoder":
         names = tuple(name for control in controls for name in control.names)
@@ -133,6 +137,8 @@ class Encoder:
     def encode(self, chunk: Chunk, expression: str) -> np.ndarray:
         name = expression.strip("`")
         for control in self.controls:
+            if name in control.names and self.muted:
+                return np.zeros(chunk.size)
             if name in control.names and name not in chunk.rows.columns:
                 if name not in chunk.controls:
                     chunk.controls |= zip(control.names, control.values(chunk, self), strict=True)
@@ -200,7 +206,9 @@ class Encoder:
                 stored["levels"][expression].index(level)
         levels = tuple((name, tuple(values)) for name, values in stored["levels"].items())
         controls = tuple(
-            Residual.from_json(c) if isinstance(c, list) else History.from_json(c)
+            Residual.from_json(c)
+            if isinstance(c, list)
+            else (PriceTest if "price_test" in c else History).from_json(c)
             for c in stored.get("controls", [])
         )
         effects = tuple(map(Effect.from_json, stored.get("effects", [])))
@@ -243,7 +251,7 @@ class Residual:
         return cls(column, Encoder.from_json(first_stage), tuple(coef), *mean)
 
 
-Control: TypeAlias = Residual | History
+Control: TypeAlias = Residual | History | PriceTest
 """Terms that stand in for what the seller knew. Each kind has `names` and their `values`."""
 
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline.choices.history import History
+from ssldcm_pipeline.choices.controls.history import History
 from ssldcm_pipeline.decisions.market import Market
 
 ENDOGENOUS = (
@@ -17,7 +18,18 @@ LEFTOVER = (
     "The history corrects for what the seller could see in a product's past. What bias is left, as "
     "from what it learns elsewhere, lies outside the interval. Only a price test would settle it."
 )
+UNLIMITED = (
+    "Cutting a price assumes unlimited supply. If seats or rooms can run out, give capacity, or "
+    "this advice can lose money."
+)
 LOCAL = "This is a local best: no small change improves it, but a large one might."
+
+
+class Gain(NamedTuple):
+    value: float
+    low: float
+    high: float
+    today: float
 
 
 @dataclass(frozen=True)
@@ -41,10 +53,11 @@ class Advice:
         gain, low, high = (value / self.today for value in (self.gain, self.low, self.high))
         return f"The expected gain over today is {gain:.1%} (95% interval {low:.1%} to {high:.1%})."
 
-    def column(self, name: str) -> pd.Series:
-        series = self.table[name].copy()
-        series.attrs = {key: value for key, value in vars(self).items() if key != "table"}
-        return series
+    def column(self, name: str | slice) -> Any:
+        """A part of the table, with the rest in its `attrs`."""
+        part = self.table[name].copy()
+        part.attrs = {key: value for key, value in vars(self).items() if key != "table"}
+        return part
 
 
 def advice(
@@ -62,7 +75,19 @@ def advice(
         )
 
     [value], [error] = market.weight.sum() * np.array(market.estimate(gain))
+    today = float(market.profit(market.today) @ market.weight)
+    found = Gain(value, value - 1.96 * error, value + 1.96 * error, today)
+    return advised(market, columns, found, is_global, notes)
+
+
+def advised(
+    market: Market, columns: dict[str, np.ndarray], gain: Gain, is_global: bool, notes: list[str]
+) -> Advice:
     table = pd.DataFrame({name: _in_order(market, values) for name, values in columns.items()})
+    return Advice(table, *gain, is_global, reservations(market, notes, is_global))
+
+
+def reservations(market: Market, notes: list[str], is_global: bool = True) -> list[str]:
     if market.captive.any():
         notes = [
             *notes,
@@ -72,15 +97,13 @@ def advice(
     if market.model.covariance_kind == "none" and market.model.mixture:
         notes = [*notes, "The interval is that of a plain logit on the same data."]
     controls = market.model.encoder.controls
-    notes = [
+    return [
         *notes,
         *filter(None, [market.model.assumed]),
         *[LOCAL] * (not is_global),
         *[ENDOGENOUS] * (not controls),
         *[LEFTOVER] * ({type(control) for control in controls} == {History}),
     ]
-    today = float(market.profit(market.today) @ market.weight)
-    return Advice(table, value, value - 1.96 * error, value + 1.96 * error, today, is_global, notes)
 
 
 def _in_order(market: Market, values: np.ndarray) -> pd.Series:

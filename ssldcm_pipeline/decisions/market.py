@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ssldcm_pipeline.choices.encoder import Encoder
 from ssldcm_pipeline.choices.labels import flags
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.decisions.willingness import marginal
-from ssldcm_pipeline.errors import InputError, require
+from ssldcm_pipeline.errors import NoAdvice, require
 from ssldcm_pipeline.logit.family import Block, ClosedFamily
 from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.model import Model
@@ -33,6 +34,30 @@ class Class:
     shape: np.ndarray
 
 
+def own_flags(data: ChoiceData, own: str | None) -> np.ndarray:
+    """By row, from a column or an expression."""
+    rows = data.table.rows
+    if not own:
+        return np.ones(data.n_rows, bool)
+    if find_column(own, rows.columns) or "(" not in own:
+        parts = [flags(rows, rows.find(own, True), *chunk.span) for chunk in data.table.chunks()]
+    else:
+        parts = [chunk.numbers(own) != 0 for chunk in data.table.chunks()]
+    found = np.concatenate(parts)[data.table_rows()]
+    require(found.any(), f'{rows.source}: no offer is marked as yours in "{own}".')
+    return found
+
+
+class Gradient(NamedTuple):
+    profit: np.ndarray
+    """By request."""
+    slope: np.ndarray
+    """Of that in each price."""
+    curvature: np.ndarray
+    """Roughly minus that of the profit: the fall in each offer's sales, times their units."""
+    demand: np.ndarray
+
+
 class Market:
     """Arrays have one value per offer, grouped by request. `own` flags the seller's offers."""
 
@@ -43,7 +68,11 @@ class Market:
         price: str | None,
         cost: str | None = None,
         own: str | np.ndarray | None = None,
+        appeal: np.ndarray | float = 0.0,
+        units: np.ndarray | float = 1.0,
     ) -> None:
+        """`appeal` adds to the offers' utilities. A sale pays its price `units` times, as a stay
+        does for each night."""
         rows = table_of(data).rows
         self.model, self.column, self._cost = model, rows.find(price) if price else "", cost
         self.source, self.data = data, data.in_memory()
@@ -55,24 +84,13 @@ class Market:
             whole.numbers(f"fill(`{self.column}`, 0)").copy() if price else np.zeros(data.n_rows)
         )
         self.cost = whole.numbers(f"`{rows.find(cost)}`") if cost else np.zeros(data.n_rows)
-        if isinstance(own, np.ndarray):
-            self.own = own
-        elif own is None or find_column(own, rows.columns) or "(" not in own:
-            self.own = (
-                flags(whole.rows, rows.find(own, True), 0, data.n_rows)
-                if own
-                else np.ones(data.n_rows, bool)
-            )
-        else:
-            self.own = whole.numbers(own) != 0
-        require(
-            isinstance(own, np.ndarray) or self.own.any(),
-            f'{rows.source}: no offer is marked as yours in "{own}".',
-        )
+        self.own = own if isinstance(own, np.ndarray) else own_flags(self.data, own)
         self._known = {f: model.encoder.encode(whole, f) for f in model.encoder.factors}
         self._priced = model.encoder.terms_with(self.column)
         self._terms = model.encoder.matrix(whole, self._known)
-        self._plain_gaps, self._effects = False, model.encoder.effect(whole)
+        self._plain_gaps = False
+        self.appeal = model.encoder.effect(whole) + appeal
+        self.units = units
         moving = [f for f in self._known if find_column(self.column, factor(f).columns)]
         self._known = {f: values for f, values in self._known.items() if f not in moving}
         self.classes = list(self._classes())
@@ -130,7 +148,7 @@ class Market:
 
     def utilities(self, prices: np.ndarray) -> Iterator[tuple[Class, np.ndarray]]:
         self._terms[self._priced] = self.priced_terms(prices)
-        fixed = self._effects + self.model.encoder.offset(
+        fixed = self.appeal + self.model.encoder.offset(
             self.data.table.chunk(0, len(self.data), shift={self.column: prices - self.today})
         )
         return ((segment, segment.coef @ self._terms + fixed) for segment in self.classes)
@@ -142,22 +160,23 @@ class Market:
         )[1][self._offers]
 
     def demand(self, prices: np.ndarray, offered: np.ndarray | None = None) -> np.ndarray:
-        """Each offer's probability."""
-        absent = 0 if offered is None else ABSENT * ~offered
+        """Each offer's probability. One that is `offered` part of the time has that part of its
+        odds."""
+        with np.errstate(divide="ignore"):
+            absent = 0 if offered is None else np.maximum(np.log(offered * 1.0), ABSENT)
         return sum(
             self.repeat(segment.share) * self.choose(segment, v + absent)
             for segment, v in self.utilities(prices)
         )  # type: ignore[return-value]
 
     def margins(self, prices: np.ndarray) -> np.ndarray:
-        return (prices - self.cost) * self.own
+        return (prices - self.cost) * self.own * self.units
 
     def profit(self, prices: np.ndarray, offered: np.ndarray | None = None) -> np.ndarray:
         """By request."""
         return self.total(self.demand(prices, offered) * self.margins(prices))
 
-    def gradient(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Profit by request, its slope in each price, and roughly minus its curvature there."""
+    def gradient(self, prices: np.ndarray) -> Gradient:
         margins, slopes = self.margins(prices), self.term_slopes(prices)
         demand, indirect, curvature = np.zeros((3, len(prices)))
         for segment, utility in self.utilities(prices):
@@ -175,9 +194,10 @@ class Market:
             step = 1e-5 * np.abs(prices).mean()
             for here in (index == k for k in range(index.max() + 1)):
                 rise = self.profit(prices + step * here) - self.profit(prices - step * here)
-                indirect[here] = self.repeat(rise)[here] / (2 * step) - demand[here]
+                indirect[here] = self.repeat(rise)[here] / (2 * step) - (demand * self.units)[here]
             curvature = demand / np.abs(prices).mean()
-        return self.total(demand * margins), demand + indirect, curvature
+        direct, profit = demand * self.units, self.total(demand * margins)
+        return Gradient(profit, direct + indirect, curvature * self.units, demand)
 
     @cached_property
     def captive(self) -> np.ndarray:
@@ -190,7 +210,7 @@ class Market:
 
     def require_an_escape(self) -> None:
         if self.captive.all():
-            raise InputError(
+            raise NoAdvice(
                 "In this model nobody can say no: it has no outside option that prices move people "
                 "to, and no offer is a rival's, so dearer is always better. Fit it with "
                 "outside_option and the level of the price, mark your own offers with own=, or "
@@ -207,7 +227,7 @@ class Market:
             "bootstrap(data) first.",
         )
         if effect + 1.96 * error >= 0:
-            raise InputError(
+            raise NoAdvice(
                 f'The effect of "{self.column}" is {effect:.3g} ± {1.96 * error:.2g}, so it '
                 f"{'is positive' if effect > 0 else 'could be zero'}, and advice from it would be "
                 "to raise every price. Prices may follow demand: add fixed effects and history=, "

@@ -1,19 +1,25 @@
 """Revenue, how it moves with prices, and the prices that earn most."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline.decisions.advice import Advice, advice
+from ssldcm_pipeline.choices.loading import Source
+from ssldcm_pipeline.decisions.advice import UNLIMITED, Advice, advice, advised
+from ssldcm_pipeline.decisions.capacity import (
+    UNSETTLED,
+    gain_within_capacity,
+    is_plain,
+    optimise,
+    within_capacity,
+)
 from ssldcm_pipeline.decisions.effects import groups_of
+from ssldcm_pipeline.decisions.limits import Limits, limits_of
 from ssldcm_pipeline.decisions.market import Market
-from ssldcm_pipeline.errors import InputError, require
+from ssldcm_pipeline.decisions.resources import Resources, resources_of
+from ssldcm_pipeline.errors import require
 from ssldcm_pipeline.logit.families.mnl import Multinomial
-
-FARTHEST = 1000.0
-"""A price that reaches this many times today's has no best."""
 
 
 def revenue(market: Market) -> pd.Series:
@@ -47,67 +53,44 @@ def price_curve(market: Market, changes: Sequence[float], relative: bool = False
     return pd.DataFrame(columns, pd.Index(changes, name="change", dtype=float))
 
 
-@dataclass(frozen=True)
-class _Limits:
-    free: np.ndarray
-    """Flags for the prices that may change."""
-    low: np.ndarray
-    high: np.ndarray
-
-
-def best_prices(market: Market, by: str | None, max_change: float | None) -> Advice:
-    require(
-        max_change is None or max_change > 0,
-        f"max_change is {max_change}. Give a share such as 0.2, or None.",
-    )
-    market.require_an_escape()
-    market.require_a_price_effect()
-    today, notes = market.today, list[str]()
-    slopes = market.term_slopes(today)
-    slope = sum(
-        market.repeat(segment.share) * market.slope(segment, slopes) for segment in market.classes
-    )
-    movable = market.own & ~market.repeat(market.captive)
-    if (stuck := movable & ((today <= 0) | ((slope >= 0) & (not market.has_gaps)))).any():
-        notes.append(
-            f"{stuck.sum():,} offers keep their price, since it is not above 0 or the model says "
-            "that dearer sells better there."
-        )
-    free = movable & ~stuck
-    down, up = (
-        (1e-6, FARTHEST) if max_change is None else (max(1 - max_change, 1e-6), 1 + max_change)
-    )
-    limits = _Limits(free, today * np.where(free, down, 1), today * np.where(free, up, 1))
+def best_prices(
+    market: Market,
+    by: str | None,
+    max_change: float | None,
+    capacity: Source | None = None,
+    uses: Source | None = None,
+) -> Advice:
+    limits, notes = limits_of(market, max_change)
+    today = market.today
+    group = np.arange(len(today)) if by is None else groups_of(market.data, by).codes
+    require(capacity is not None or uses is None, "uses needs a capacity.")
+    if capacity is not None:
+        resources = resources_of(market.data, market.own, market.column, capacity, uses)
+        return _within_capacity(market, limits, group, resources, notes)
     prices, is_global = today, False
     if by is None and not market.has_gaps and (len(market.classes) == 1):
         prices, is_global = _by_markup(market, limits)
     if not is_global:
-        group = np.arange(len(today)) if by is None else groups_of(market.data, by).codes
         prices = _by_search(market, limits, prices, group)
-    at_bound = free & (
-        np.isclose(prices, limits.low, 1e-7, 0) | np.isclose(prices, limits.high, 1e-7, 0)
-    )
-    if max_change is None and (free & (prices > 0.5 * limits.high)).any():
-        raise InputError(
-            "In this model revenue rises with some prices without end, since customers respond "
-            "too weakly. Set max_change."
-        )
-    least, most = market.model.ranges.get(market.column, (today.min(), today.max()))
-    unseen = free & ((prices < least) | (prices > most))
-    for flagged, what in (
-        (at_bound, "sit on their bound: the model gives only the direction"),
-        (
-            unseen,
-            f"lie outside the prices seen, {least:,.6g} to {most:,.6g}, where the model is "
-            "untested",
-        ),
-    ):
-        notes += [f"{flagged.sum():,} of {free.sum():,} prices {what}."] * bool(flagged.any())
-    columns = {"price": today, "best_price": prices, "at_bound": at_bound, "outside_seen": unseen}
+    columns = {"price": today, "best_price": prices} | limits.flags(market, prices, notes)
+    notes += [UNLIMITED] * bool((prices < today * (1 - 1e-9)).any())
     return advice(market, columns, lambda part, rows: part.profit(prices[rows]), is_global, notes)
 
 
-def _by_markup(market: Market, limits: _Limits) -> tuple[np.ndarray, bool]:
+def _within_capacity(
+    market: Market, limits: Limits, group: np.ndarray, resources: Resources, notes: list[str]
+) -> Advice:
+    prices, bids, settled = optimise(market, limits, group, resources)
+    sold = within_capacity(market, prices, resources)
+    columns = {"price": market.today, "best_price": prices} | limits.flags(market, prices, notes)
+    columns |= {"bid_price": bids, "expected_sales": sold}
+    notes += [*resources.notes, *[UNSETTLED] * (not settled)]
+    return advised(
+        market, columns, gain_within_capacity(market, prices, resources), is_plain(market), notes
+    )
+
+
+def _by_markup(market: Market, limits: Limits) -> tuple[np.ndarray, bool]:
     """The prices, and whether they are known to be the best.
 
     Under an MNL each price is its cost, plus the request's profit, plus one over its slope, within
@@ -146,7 +129,7 @@ def _by_markup(market: Market, limits: _Limits) -> tuple[np.ndarray, bool]:
     return prices, bool(settled and linear and unbound and alike and (lambdas <= 1).all())
 
 
-def _by_search(market: Market, limits: _Limits, start: np.ndarray, group: np.ndarray) -> np.ndarray:
+def _by_search(market: Market, limits: Limits, start: np.ndarray, group: np.ndarray) -> np.ndarray:
     """L-BFGS-B over one ratio to today's prices for each `group`, scaled by the curvature."""
     from scipy.optimize import Bounds, minimize
 
@@ -165,14 +148,14 @@ def _by_search(market: Market, limits: _Limits, start: np.ndarray, group: np.nda
         return found
 
     def loss(scaled: np.ndarray, unit: np.ndarray, before: np.ndarray) -> tuple[float, np.ndarray]:
-        profit, slope, _ = market.gradient(prices(scaled * unit))
+        profit, slope, *_ = market.gradient(prices(scaled * unit))
         return (before - profit) @ market.weight, -np.bincount(
             group, weight * (slope * today)[free]
         ) * unit
 
     ratio = (start[free] / today[free])[first]
     for _ in range(3):  # the curvature changes as prices do
-        before, _, curvature = market.gradient(prices(ratio))
+        before, _, curvature, _ = market.gradient(prices(ratio))
         curvature = np.bincount(group, weight * (curvature * today**2)[free])
         unit = 1 / np.sqrt(np.maximum(curvature, 1e-9 * curvature.max()))
         size = float(np.abs(before) @ market.weight)

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline import display
+from ssldcm_pipeline.choices.controls.history import History
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Control, Residual
 from ssldcm_pipeline.choices.grammar import effects_of
-from ssldcm_pipeline.choices.history import History
 from ssldcm_pipeline.decisions import calibration
 from ssldcm_pipeline.decisions.advice import LEFTOVER
 from ssldcm_pipeline.errors import InputError, at_least, nearest, one_of, require

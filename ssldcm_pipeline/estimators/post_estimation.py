@@ -8,10 +8,13 @@ from pathlib import Path
 import pandas as pd
 
 from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.loading import Source
 from ssldcm_pipeline.decisions import assortment, effects, prices, willingness
 from ssldcm_pipeline.decisions.advice import Advice
 from ssldcm_pipeline.decisions.market import Market
+from ssldcm_pipeline.decisions.planning.plan import Request, plan
 from ssldcm_pipeline.errors import ModelWarning, require
+from ssldcm_pipeline.estimators.bookings.sales import sales_of
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.facing import facing
@@ -121,11 +124,12 @@ class PostEstimation:
         own: str | None = None,
         by: str | None = None,
         max_change: float | None = 0.2,
+        capacity: Source | None = None,
+        uses: Source | None = None,
     ) -> Advice:
         """As `best_prices`, with each row's flags in `table`, and `notes` in place of warnings."""
-        return prices.best_prices(
-            Market(self._facing(data), data, price, cost, own), by, max_change
-        )
+        market = Market(self._facing(data), data, price, cost, own)
+        return prices.best_prices(market, by, max_change, capacity, uses)
 
     def best_prices(
         self,
@@ -135,12 +139,41 @@ class PostEstimation:
         own: str | None = None,
         by: str | None = None,
         max_change: float | None = 0.2,
+        capacity: Source | None = None,
+        uses: Source | None = None,
     ) -> pd.Series:
         """The prices that earn most, by input row. Offers with one value of `by` share one relative
-        change. The result's `attrs` have the `gain` over today, from `low` to `high`."""
-        found = self.price_advice(data, price, cost, own, by, max_change)
+        change. The result's `attrs` have the `gain` over today, from `low` to `high`. With
+        `capacity`, as in `price_plan`, `data` is all the searches that are still to come."""
+        found = self.price_advice(data, price, cost, own, by, max_change, capacity, uses)
         warn(found.notes)
         return found.column("best_price")
+
+    def price_plan(
+        self,
+        data: ChoiceData,
+        price: str,
+        capacity: Source | None = None,
+        bookings: Source | None = None,
+        uses: Source | None = None,
+        cost: str | None = None,
+        own: str | None = None,
+        max_change: float | None = 0.2,
+        steps: Sequence[float] | float | None = None,
+        test: float = 0,
+    ) -> pd.DataFrame:
+        """Each product's price for the day after the log's last, given what is left to sell.
+
+        `capacity` is a table of the product's columns and "capacity", or a column of the log. With
+        `uses`, a row for each resource that a product takes, it has the resource's columns. `steps`
+        are the prices allowed, or a multiple. `test` is the size of a random price test.
+        """
+        seed = self.model_.settings.get("random_state") or 0
+        asked = Request(price, capacity, uses, cost, own, max_change, steps, test, seed)
+        warn(facing(self.model_.without_controls(), data)[1])
+        found = plan(self.model_, data, sales_of(self.model_, data, bookings), asked).advice
+        warn(found.notes)
+        return found.column(slice(None))
 
     def best_assortment(
         self,

@@ -36,7 +36,8 @@ def facing(model: Model, data: ChoiceData, predicting: bool = False) -> tuple[Mo
                 "mean effect."
             )
     for control in model.encoder.controls:
-        if isinstance(control, Residual) and control.names[0] not in table.rows.columns:
+        given = model.encoder.muted or control.names[0] in table.rows.columns
+        if isinstance(control, Residual) and not given:
             mean, sd = residual_moments(control, model.encoder, table)
             shift = mean - control.mean
             centred = bool(abs(shift) > max(SHIFTED / np.sqrt(table.offsets[-1]), 1e-6) * sd)

@@ -100,6 +100,10 @@ class Model:
         ]
         return replace(self, encoder=replace(self.encoder, lenient=True), mixture=mixture)
 
+    def without_controls(self) -> "Model":
+        """It expects of each product what is usual for its terms and effects."""
+        return replace(self, encoder=replace(self.encoder, muted=True))
+
     def with_rough_errors(self) -> "Model":
         if self.covariance_kind != "none" or self.rough_covariance is None:
             return self

@@ -122,6 +122,10 @@ class Nests(Structure):
     def study_settings(self) -> dict[str, Any]:
         return {"nests": self.text or {name: list(listed) for name, listed in self.members}}
 
+    def columns(self, data: ChoiceData) -> list[str]:
+        expressions = [_alternative(data.table)] if self.members else self.expressions
+        return [name for e in expressions for name in sorted(factor(e).columns)]
+
     def start(self, coef: np.ndarray) -> np.ndarray:
         """At λ = 1 an allocation has no effect, so with those λ starts lower."""
         shape = np.array([name.startswith("lambda") for name in self.names])

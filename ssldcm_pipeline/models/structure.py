@@ -34,6 +34,10 @@ class Structure:
         """Those that make a study read the columns that it needs."""
         return {}
 
+    def columns(self, data: ChoiceData) -> list[str]:
+        """Those that its design needs, beyond the terms'."""
+        return []
+
     def start(self, coef: np.ndarray) -> np.ndarray:
         """Where a fit begins, given the MNL's."""
         return coef

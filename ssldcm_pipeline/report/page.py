@@ -17,6 +17,7 @@ from ssldcm_pipeline.report import figures
 from ssldcm_pipeline.report.comparison import Scores
 from ssldcm_pipeline.report.customers import customers_of_run
 from ssldcm_pipeline.report.findings import METHODS, TABLE_6, findings
+from ssldcm_pipeline.report.plan import plan_of
 from ssldcm_pipeline.report.price_effects import price_effects_of
 from ssldcm_pipeline.report.sales import sales_of
 from ssldcm_pipeline.report.segments import segments_of
@@ -58,7 +59,7 @@ def _template() -> jinja2.Template:
 
 def render(run: Run, earlier: Sequence[Path]) -> tuple[str, list[str]]:
     """The page, and its verdict as sentences."""
-    gathered = run.get("metrics")
+    gathered, study = run.get("metrics"), run.study
     tables = {name: read_table(gathered.path / f"{name}.parquet") for name in LAYOUTS}
     fits, model = gathered.info["fits"], load(run.get("model").path / "model.json")
     simulated = any(fit.get("bookings") == "simulated" for fit in fits)
@@ -81,7 +82,7 @@ def render(run: Run, earlier: Sequence[Path]) -> tuple[str, list[str]]:
     compared = on_methods(scores, _info(run, "folds").get("skipped"))
     page = _template().render(
         run=run,
-        study=run.study,
+        study=study,
         offers=run.get("offers").info,
         model=model,
         scores=scores,
@@ -105,6 +106,9 @@ def render(run: Run, earlier: Sequence[Path]) -> tuple[str, list[str]]:
         sales=sales,
         truth=truth,
         price=price,
+        plan=(plan := plan_of(run)),
+        no_plan=(study.capacity.path or study.capacity.column)
+        and _info(run, "price_plan").get("skipped"),
         features=run.value("features"),
         findings=findings(scores, values),
         optimistic=_best_on_test(tables["variants"], tables["metrics"]),
@@ -122,7 +126,8 @@ def render(run: Run, earlier: Sequence[Path]) -> tuple[str, list[str]]:
         fold_notes=_fold_notes(run, fits),
         versions=versions(),
     )
-    return page, [f"The model: {judged.headline}", *judged.details, *compared]
+    planned = [f"The plan: {plan.card.answer} {plan.card.details[0]}"] if plan else []
+    return page, [f"The model: {judged.headline}", *judged.details, *planned, *compared]
 
 
 def _units(run: Run, protocol: str) -> dict[tuple[str, int], pd.DataFrame]:

@@ -14,7 +14,7 @@ from ssldcm_pipeline.decisions import prices
 from ssldcm_pipeline.decisions.effects import LEAVE, groups_of
 from ssldcm_pipeline.decisions.market import Market
 from ssldcm_pipeline.decisions.willingness import willingness_to_pay
-from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.errors import InputError, require
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.naming import plain, term_names
 from ssldcm_pipeline.reading.names import find_column
@@ -58,6 +58,8 @@ def write(run: Run, folder: Path) -> Info:
         "diversion": _diversion(market, groups.rename_categories(names)),
     }
     try:
+        limited = study.capacity.path or study.capacity.column
+        require(not limited, "With a capacity, prices come from the plan.")
         found = prices.best_prices(market, None, 0.2)
     except InputError as error:
         info["no_advice"] = str(error)

@@ -11,7 +11,8 @@ from ssldcm_pipeline.estimators.logit import Logit
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.studies.domains.base import LAYOUT
 from ssldcm_pipeline.studies.domains.registry import domain_of
-from ssldcm_pipeline.studies.price_effects import history_and_warning
+from ssldcm_pipeline.studies.price_effects import chosen
+from ssldcm_pipeline.studies.price_tests import knowing_arms, price_test, with_arms
 from ssldcm_pipeline.studies.protocols.fitting import estimator, for_bookings
 from ssldcm_pipeline.studies.run import Info, Run
 
@@ -22,8 +23,9 @@ def write(run: Run, folder: Path) -> Info:
     data, coverage, caveat = domain_of(study).evidence(run)
     nests = None if caveat else features.nests  # a rule's labels say nothing about substitution
     auto = estimator("auto", study, features.full_formula, features.request_features, nests=nests)
-    auto.set_params(coverage=coverage, instruments=study.instruments, **for_bookings(run))
-    data, (past, warning) = data.timed(features.timing), history_and_warning(run)
+    (past, instruments, warning), test = chosen(run), price_test(run)
+    auto.set_params(coverage=coverage, instruments=instruments, **for_bookings(run))
+    data = with_arms(data.timed(features.timing), test)
     fit = partial(auto.set_params(history=features.history).estimate, data, bookings, controls=past)
     with sharing():
         auto.model_ = fit()
@@ -57,7 +59,7 @@ def write(run: Run, folder: Path) -> Info:
     # What `ssldcm predict` needs to read a new file as this study read its own.
     layout = {"study": study.model_dump(include=LAYOUT)}
     files.save(
-        replace(auto.model_, notes=notes, input=layout, assumed=warning or ""),
+        replace(knowing_arms(auto.model_, test), notes=notes, input=layout, assumed=warning or ""),
         folder / "model.json",
     )
     plain.save(folder / "logit.json")

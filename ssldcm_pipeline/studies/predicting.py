@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from ssldcm_pipeline.choices.controls.price_test import ARM
 from ssldcm_pipeline.choices.data import ChoiceData, loaded
 from ssldcm_pipeline.choices.encoder import Residual
 from ssldcm_pipeline.choices.labels import Roles
@@ -109,9 +110,11 @@ def _layout(
         columns |= {role: layout["columns"].get(role) for role in ("time", "deadline")}
     for control in model.encoder.controls:
         if isinstance(control, Residual):
-            features += [f for f in control.first_stage.factors if not f.startswith("`history(")]
-        elif layout.get("kind", "own") == "own":
-            columns |= {"product": control.products.columns, "time": control.time}
+            made = ("`history(", f"`{ARM}`")
+            features += [f for f in control.first_stage.factors if not f.startswith(made)]
+        for timed in control.first_stage.controls if isinstance(control, Residual) else [control]:
+            if layout.get("kind", "own") == "own":
+                columns |= {"product": timed.columns[:-1], "time": timed.columns[-1]}
     features += [f"`{by}`"] if by else []
     reading = layout.get("reading", {}) | reading
     settings = {

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ssldcm_pipeline.choices.controls.history import History
+from ssldcm_pipeline.choices.controls.price_test import ARM
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.grammar import effects_of, joined, parse, sides
-from ssldcm_pipeline.choices.history import History
 from ssldcm_pipeline.choices.levels import Levels
 from ssldcm_pipeline.decisions.willingness import marginal
 from ssldcm_pipeline.errors import InputError
@@ -26,6 +27,7 @@ from ssldcm_pipeline.storage.writing import write_csv
 from ssldcm_pipeline.studies.controls import allowed
 from ssldcm_pipeline.studies.controls.roles import guess_timing
 from ssldcm_pipeline.studies.domains.registry import domain_of
+from ssldcm_pipeline.studies.price_tests import compliance, price_test, with_arms
 from ssldcm_pipeline.studies.protocols.fitting import demand_of, estimator, for_bookings
 from ssldcm_pipeline.studies.run import Info, Run, Skipped
 
@@ -53,43 +55,72 @@ def write(run: Run, folder: Path) -> Info:
         raise Skipped(f'"{features.price}" is not in the formula')
     if caveat:
         raise Skipped("the model rests on the dominance rule")
-    data = data.timed(features.timing)
+    data = with_arms(data.timed(features.timing), test := price_test(run))
     own = Rung(features.full_formula, features.history, run.study.instruments)
     used, timed = _rung_of(own, data), _with_roles(run, data)
     rungs = dict(_rungs(run, timed, demand_of(run, timed), own, used)) | {used: own}
-    rows, missing, past = [], {}, list[History]()
+    if testing := test and ARM in data.table.rows.columns:
+        given = own.instruments or {}
+        armed = given | {features.price: [*given.get(features.price, []), ARM]}
+        rungs[INSTRUMENT] = own._replace(instruments=armed)
+    models, missing, past = {}, {}, list[History]()
     for name in RUNGS:
         try:
             if isinstance(rung := rungs[name], str):
                 raise InputError(rung)
             shared = past if rung.history and rung.formula == own.formula else []
-            model = _fit(run, data if name == used else timed, coverage, rung, shared)
+            models[name] = _fit(run, data if name == used else timed, coverage, rung, shared)
         except InputError as error:
             if name == used:  # the model's step says what is wrong, unless Auto has another way
                 raise Skipped(str(error)) from None
             missing[name] = str(error)
-            continue
-        if rung.formula == own.formula:
-            past = [c for c in model.encoder.controls if isinstance(c, History)] or past
-        if name == used:
-            files.save(model, folder / "used.json")
-        rows.append(
-            {"controls": name, "used": name == used} | _measured(model, timed, features.price)
-        )
-    table = pd.DataFrame(rows)
-    table.to_parquet(folder / "price_effects.parquet", index=False)
-    write_csv(folder / "price_effects.csv", table)
-    judged = _judged(table.set_index("controls"), used, bool(timed.table.timing.time))
-    return judged | {"used": used, "missing": missing, "timing": vars(timed.table.timing)}
+        else:
+            past = past or (_history(models[name]) if rung.formula == own.formula else [])
+    measured = {name: _measured(model, timed, features.price) for name, model in models.items()}
+    table = pd.DataFrame.from_dict(measured, "index").rename_axis("controls")
+    if testing and INSTRUMENT in models and _is_conclusive(table, used):
+        used = INSTRUMENT
+    files.save(models[used], folder / "used.json")
+    table.insert(0, "used", table.index == used)
+    table.reset_index().to_parquet(folder / "price_effects.parquet", index=False)
+    write_csv(folder / "price_effects.csv", table.reset_index())
+    info = {"used": used, "missing": missing, "timing": vars(timed.table.timing)}
+    info |= {"test": compliance(run, data, test)} if testing and test else {}
+    return _judged(table, used, bool(timed.table.timing.time)) | info
 
 
-def history_and_warning(run: Run) -> tuple[list[History], str | None]:
-    """For the saved model: the history, which takes several fits to make, and any reason why it
-    must not be used for pricing."""
+class Chosen(NamedTuple):
+    """What the saved model takes from here."""
+
+    history: list[History]
+    """It takes several fits to make."""
+    instruments: dict[str, list[str]] | None
+    warning: str | None = None
+    """Why it must not be used for pricing."""
+
+
+def chosen(run: Run) -> Chosen:
     if "price_effects" not in run.steps or "skipped" in (entry := run.get("price_effects")).info:
-        return [], None
-    controls = files.load(entry.path / "used.json").encoder.controls
-    return [c for c in controls if isinstance(c, History)], UNCORRECTED * entry.info["uncorrected"]
+        return Chosen([], run.study.instruments)
+    model, warning = files.load(entry.path / "used.json"), UNCORRECTED * entry.info["uncorrected"]
+    return Chosen(_history(model), model.settings["instruments"], warning)
+
+
+def _history(model: Model) -> list[History]:
+    return [control for control in model.encoder.controls if isinstance(control, History)]
+
+
+def _is_conclusive(table: pd.DataFrame, used: str) -> bool:
+    """A test that has hardly begun says less than the controls that it would replace."""
+    strength, error = table.loc[INSTRUMENT, ["first_stage_f", "elasticity_std_error"]]
+    sharp = error < MATERIALLY * abs(table.loc[INSTRUMENT, "elasticity"])
+    return bool(strength >= WEAK and (sharp or _differ(table, used, INSTRUMENT)))
+
+
+def _differ(table: pd.DataFrame, loose: str, strict: str) -> bool:
+    value, error = table.loc[strict, ["elasticity", "elasticity_std_error"]]
+    gap = abs(table.loc[loose, "elasticity"] - value)
+    return bool(gap > max(CLEARLY * error, MATERIALLY * abs(value)))
 
 
 def _rung_of(own: Rung, data: ChoiceData) -> str:
@@ -129,7 +160,7 @@ def _rungs(
         yield PRODUCT, Rung(joined(parse(formula), allowed.per_product(data, formula)))
     else:
         yield PRODUCT, "there are too few sales" if timing.product else "the data names no product"
-    yield INSTRUMENT, "the study names no instrument or price test"
+    yield INSTRUMENT, "the test has not begun" if run.study.price_test else "the study names none"
 
 
 def _fit(run: Run, data: ChoiceData, coverage: str, rung: Rung, past: list[History]) -> Model:
@@ -161,21 +192,17 @@ def _measured(model: Model, data: ChoiceData, price: str) -> dict[str, Any]:
 
 
 def _judged(table: pd.DataFrame, used: str, perishable: bool) -> Info:
-    def differ(loose: str, strict: str) -> bool:
-        value, error = table.loc[strict, ["elasticity", "elasticity_std_error"]]
-        gap = abs(table.loc[loose, "elasticity"] - value)
-        return bool(gap > max(CLEARLY * error, MATERIALLY * abs(value)))
-
-    stricter = [name for name in table.index if name not in (used, NONE, EFFECTS)]
+    weak = table.index[table["first_stage_f"] < WEAK]
+    stricter = [name for name in table.index if name not in (used, NONE, EFFECTS, *weak)]
     stricter += [EFFECTS] * (used == NONE and EFFECTS in table.index)
-    against = [name for name in stricter if differ(used, name)]
-    follows = NONE in table.index and any(differ(NONE, name) for name in table.index)
+    against = [name for name in stricter if _differ(table, used, name)]
+    follows = NONE in table.index and any(_differ(table, NONE, name) for name in table.index)
     # Effects alone remove only part of what a seller of seats or rooms reacts to.
     partly = used == EFFECTS and follows and perishable and not stricter
     return {
         "follows": follows,
         "checked": stricter,
         "against": against,
-        "weak": bool(table.loc[used, "first_stage_f"] < WEAK),
+        "weak": used in weak,
         "uncorrected": used not in (HISTORY, INSTRUMENT) and bool(against or partly),
     }

@@ -23,7 +23,9 @@ def results_of(run: Run) -> dict[str, Path]:
     """The files that the same inputs, settings and versions give byte for byte."""
     listed = [("metrics", f"{name}.csv") for name in ("metrics", "coefficients", "variants")]
     listed += [("model", "model.json"), *domain_of(run.study).published]
-    for step in (name for name in ("price_effects", "decisions") if name in run.steps):
+    for step in (
+        name for name in ("price_effects", "decisions", "price_plan") if name in run.steps
+    ):
         listed += [(step, path.name) for path in sorted(run.get(step).path.glob("*.csv"))]
     return {name: run.get(step).path / name for step, name in listed}
 
@@ -58,6 +60,7 @@ def describe(run: Run) -> dict[str, Any]:
         "seed": run.study.seed,
         "inputs": [listed(source) for source in inputs.files],
         "bookings": booked[0] if len(booked) == 1 else booked or None,
+        "capacity": [listed(source) for source in inputs.capacity],
         "inputs_digest": inputs.digest,
         "settings": run.study.model_dump(),
         "versions": _versions(),
@@ -85,7 +88,7 @@ def reproduce(path: Path) -> tuple[bool, list[str]]:
     with Scratch() as out:
         try:
             inputs = _inputs(manifest, path, out)
-            recorded = [*manifest["inputs"], *_booked(manifest)]
+            recorded = [*manifest["inputs"], *_booked(manifest), *manifest.get("capacity", [])]
             fits = [(f"{p}/{a}", percent) for p, a, percent in map(str.split, manifest["fits"])]
             findings = [
                 f"The version of {name} differs: {then} then, {_versions().get(name)} now."
@@ -94,7 +97,7 @@ def reproduce(path: Path) -> tuple[bool, list[str]]:
             ]
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path} is damaged ({error}). Restore it from a good copy.") from None
-        if changed := list(_changed(recorded, [*inputs.files, *inputs.bookings])):
+        if changed := list(_changed(recorded, inputs.sources)):
             return False, [*changed, *findings, "The study was not run, since its inputs differ."]
         run = Run(inputs, steps_of(inputs.study))
         for name, percent in fits:
@@ -128,7 +131,8 @@ def _inputs(manifest: dict[str, Any], path: Path, out: Path) -> Inputs:
             study = study.changed(bookings=study.bookings.model_dump() | {"path": None})
         return gather(study, out)
     bookings = [found(listed) for listed in _booked(manifest)]
-    return Inputs(study, out, [found(listed) for listed in manifest["inputs"]], bookings)
+    capacity = [found(listed) for listed in manifest.get("capacity", [])]
+    return Inputs(study, out, list(map(found, manifest["inputs"])), bookings, capacity=capacity)
 
 
 def _changed(recorded: list[dict[str, str]], sources: list[Source]) -> Iterator[str]:

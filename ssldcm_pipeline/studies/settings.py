@@ -4,7 +4,7 @@ import re
 from dataclasses import fields
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from ssldcm_pipeline.choices.grammar import sides
 from ssldcm_pipeline.choices.labels import Roles
@@ -69,6 +69,21 @@ class BookingsTable(Section):
     cluster: str | None = None
 
 
+class CapacityTable(Section):
+    path: str | None = None
+    column: str | None = None
+    uses: str | None = None
+    steps: Annotated[float, Field(gt=0)] | list[Annotated[float, Field(gt=0)]] | None = None
+    max_change: float = Field(default=0.2, gt=0)
+
+
+class PriceTestTable(Section):
+    size: float = Field(gt=0, lt=1)
+    start: Annotated[
+        int | str, BeforeValidator(lambda day: day if isinstance(day, int) else str(day))
+    ]
+
+
 class Reading(Section):
     encoding: str | None = None
     delimiter: str | None = None
@@ -115,6 +130,8 @@ class Study(Section):
     columns: Columns = Columns()
     wide: WideTable | None = None
     bookings: BookingsTable = BookingsTable()
+    capacity: CapacityTable = CapacityTable()
+    price_test: PriceTestTable | None = None
     reading: Reading = Reading()
 
     @property
@@ -179,6 +196,10 @@ def _explained(problem: Any) -> str:
 def _contradiction(study: Study) -> str | None:
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,59}", study.name) or study.name == "inbox":
         return f'the name "{study.name}" cannot be used. Use letters, digits and underscores.'
+    if study.capacity.path and study.capacity.column:
+        return "[capacity] has both path and column. Keep one."
+    if study.capacity.uses and not study.capacity.path:
+        return "[capacity] has uses, which needs path: a table of the resources and their capacity."
     if study.nests:
         Nests.parse(study.nests)
     if unknown := [name for name in study.algorithms if name not in OFFERED]:

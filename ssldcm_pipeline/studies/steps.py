@@ -18,7 +18,7 @@ from ssldcm_pipeline.models.designs import encoder_for
 from ssldcm_pipeline.reading.rows import FrameRows
 from ssldcm_pipeline.reading.sources import partition_of
 from ssldcm_pipeline.storage.writing import read_table
-from ssldcm_pipeline.studies import decisions, final_model, price_effects, tables
+from ssldcm_pipeline.studies import decisions, final_model, price_effects, price_plan, tables
 from ssldcm_pipeline.studies.domains.registry import domain_of
 from ssldcm_pipeline.studies.ingest import bookings, staging
 from ssldcm_pipeline.studies.ingest.inputs import BUNDLE, Inputs, digest_of
@@ -168,7 +168,7 @@ PRICE_EFFECTS = Step(
     "fitted the price effect under each set of controls",
     price_effects.write,
     needs=("features", "bookings"),
-    settings=FITTING,
+    settings=(*FITTING, "price_test"),
     group="results",
 )
 MODEL = Step(
@@ -187,6 +187,21 @@ DECISIONS = Step(
     "worked out the decisions",
     decisions.write,
     needs=("model",),
+    outside=lambda run: bool(run.study.capacity.path or run.study.capacity.column),
+    group="results",
+)
+PRICE_PLAN = Step(
+    "price_plan",
+    "Each product's price for the next day, given the capacity that is left: price_plan.csv.",
+    "planned the next day's prices",
+    price_plan.write,
+    needs=("model",),
+    settings=("price_test", "reading"),
+    outside=lambda run: [
+        digest_of(run.inputs.capacity),
+        run.study.capacity.model_dump(exclude={"path", "uses"}),
+        bool(run.study.capacity.path),
+    ],
     group="results",
 )
 METRICS = Step(
@@ -216,7 +231,7 @@ def steps_of(study: Study) -> list[Step]:
         *domain.steps,
         *priced,
         replace(MODEL, needs=(*MODEL.needs, *labels, *(step.name for step in priced))),
-        *[DECISIONS] * len(priced),
+        *[DECISIONS, PRICE_PLAN] * len(priced),
         *tests,
         replace(METRICS, needs=(*fits, "model")),
     ]

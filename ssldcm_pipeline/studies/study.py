@@ -31,10 +31,15 @@ def load_study(name_or_path: str | Path) -> Study:
     if str(settings.get("kind")) not in BUILT_IN:
         settings.setdefault("name", name_for(path))
     study, folder = parse_study(settings, str(path)), path.resolve().parent
-    bookings = study.bookings.path and str(folder / Path(study.bookings.path).expanduser())
+
+    def located(section: Any, *keys: str) -> dict[str, Any]:
+        given = section.model_dump()
+        return given | {k: str(folder / Path(given[k]).expanduser()) for k in keys if given[k]}
+
     return study.changed(
         data=[str(folder / Path(entry).expanduser()) for entry in study.data],
-        bookings=study.bookings.model_dump() | {"path": bookings},
+        bookings=located(study.bookings, "path"),
+        capacity=located(study.capacity, "path", "uses"),
     )
 
 

@@ -12,7 +12,7 @@ from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.sources import stamp
 from ssldcm_pipeline.storage.writing import read_json, write_json
 from ssldcm_pipeline.studies.domains.registry import BUILT_IN
-from ssldcm_pipeline.studies.ingest.inputs import booking_files, digest_of, sources_of, watched
+from ssldcm_pipeline.studies.ingest.inputs import digest_of, side_files, sources_of, watched
 from ssldcm_pipeline.studies.results.manifest import read_manifest
 from ssldcm_pipeline.studies.results.store import fingerprint
 from ssldcm_pipeline.studies.settings import Study
@@ -47,8 +47,8 @@ def served(out: Path) -> list[Study]:
 
 def is_published(study: Study, out: Path, files: Mapping[str, Path]) -> bool:
     """Whether the last successful study ran on exactly these files."""
-    logs, booked = sources_of(study, out, files, TICK_BYTES)
-    return (read_manifest(out / study.name) or {}).get("inputs_digest") == digest_of(logs + booked)
+    sources = [source for kind in sources_of(study, out, files, TICK_BYTES) for source in kind]
+    return (read_manifest(out / study.name) or {}).get("inputs_digest") == digest_of(sources)
 
 
 def at_rest(study: Study, out: Path) -> dict[str, Path]:
@@ -61,7 +61,7 @@ def _is_quiet(path: Path) -> bool:
 
 
 def is_arriving(study: Study, out: Path) -> bool:
-    paths = [*watched(study, out).values(), *booking_files(study, out).values()]
+    paths = [*watched(study, out).values(), *side_files(study, out)]
     return not all(map(_is_quiet, paths))
 
 
@@ -100,7 +100,7 @@ class Watch:
         """
         files = watched(study, out)
         # No log's name begins with a slash.
-        paths = files | {f"/{name}": path for name, path in booking_files(study, out).items()}
+        paths = files | {f"/{path}": path for path in side_files(study, out)}
         stamps = {name: list(stamp(path)) for name, path in paths.items()}
         whole = {n: s for n, s in stamps.items() if self.seen.get(n) == s and _is_quiet(paths[n])}
         self.seen = stamps

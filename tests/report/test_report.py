@@ -50,7 +50,7 @@ def test_the_verdict_is_of_the_saved_model_and_as_sure_as_its_evidence(chosen, g
         .estimate(choices(offers(20)))
         .with_details(chosen=chosen, validation=trials)
     )
-    answer = verdict(model, None, False)
+    answer = verdict(model, None, None, False)
     assert headline in answer.headline and ("Latent" in str(answer)) == ("latent_class" in chosen)
 
 

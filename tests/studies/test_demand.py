@@ -29,7 +29,7 @@ def test_a_log_and_a_folder_of_bookings_with_no_labels(tmp_path):
     guessed = tomllib.loads(path.read_text())
     assert guessed["outside_option"] and guessed["bookings"]["match"] == list(SOLD)
 
-    run = start(path, tmp_path / "out", formula=DEMAND, request_features=[])
+    run = start(path, tmp_path / "out", formula=DEMAND, request_features=[], history=False)
     model = dcm.load((folder := finish(run)) / "model.json")
     data = dcm.ChoiceData.from_long(LOG, "search", outside_option=True)
     np.testing.assert_allclose(

@@ -157,14 +157,16 @@ def test_only_what_depends_on_a_change_is_recomputed(data, tmp_path, monkeypatch
         "features",
         "bookings",
         "sales-bookings",
+        "price_effects",
         "decisions",
+        "price_plan",
     }
 
 
 def test_a_step_cannot_read_what_it_does_not_declare(data, tmp_path):
     run = start(own_study(data), tmp_path / "out")
     run.steps["model"] = replace(run.steps["model"], needs=("features",))
-    with pytest.raises(RuntimeError, match="model reads bookings"):
+    with pytest.raises(RuntimeError, match="model reads price_effects"):
         run.get("model")
 
 

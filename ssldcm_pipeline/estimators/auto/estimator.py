@@ -165,6 +165,11 @@ class Auto(WithBookings):
         except InputError:
             trial.rows["nested"] = np.nan, np.nan, "the bookings cannot tell its λ"
             return
+        shape = fit.shape_table()
+        if (controls or fit.encoder.effects) and not (shape["coef"] + shape["std_error"] < 1).any():
+            # Each fold would have to find the effects again, which is long for a foregone result.
+            trial.rows["nested"] = np.nan, np.nan, "its nests are not clearly closer substitutes"
+            return
         losses = [
             deviance(folds.sold, folds.predicted(*pair))
             for pair in ((plain, trial.fits["bookings"]), (nested, fit))

@@ -6,12 +6,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ssldcm_pipeline.choices.categories import label
 from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.decisions.keys import Key, blamed, example, joined
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.estimators.bookings.keys import Key
 from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.reading.names import find_column
 
@@ -64,7 +62,7 @@ def match(
         )
     keys, rows = [_key(data, bookings, name) for name in dict.fromkeys(names)], data.table_rows()
     cell = np.full(data.table.offsets[-1], -1, np.int32)
-    cell[rows], booked = _combined(keys, rows)
+    cell[rows], booked = joined(keys, rows)
     found = booked >= 0
     outside, scope = _outside(data, bookings, keys, found)
     lost = ~found & ~outside
@@ -75,9 +73,11 @@ def match(
             for n, flags in (("matched", found), ("outside", outside), ("unmatched", lost))
         },
         "outside_by": scope,
-        "blame": _blame(keys, rows, lost * counts) if lost.any() else None,
-        "examples": [_example(bookings, keys, row) for row in np.flatnonzero(lost)[:3]],
-        "outside_examples": [_example(bookings, keys, row) for row in np.flatnonzero(outside)[:3]],
+        "blame": blamed(keys, rows, lost * counts) if lost.any() else None,
+        "examples": [example(bookings.rows, names, row) for row in np.flatnonzero(lost)[:3]],
+        "outside_examples": [
+            example(bookings.rows, names, row) for row in np.flatnonzero(outside)[:3]
+        ],
     }
     per_cell = np.bincount(booked[found], counts[found], int(cell.max()) + 1)
     return Matches(
@@ -124,18 +124,7 @@ def _objections(source: str, account: dict[str, Any]) -> list[str]:
 def _key(data: ChoiceData, bookings: Bookings, name: str) -> Key:
     column = data.table.rows.find(name, as_text=True)
     booked = bookings.rows.table[bookings.rows.find(name, as_text=True)]
-    return Key.of(data.table, column, booked, bookings.rows.source)
-
-
-def _combined(keys: Sequence[Key], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A code for each combination of values among `rows`, and the bookings' codes or -1."""
-    offers, bookings = np.zeros(len(rows), np.int64), np.zeros(len(keys[0].bookings), np.int64)
-    for key in keys:
-        width = int(key.offers.max()) + 1
-        offers, seen = pd.factorize(offers * width + key.offers[rows], size_hint=2**16)
-        known = (bookings >= 0) & (key.bookings >= 0)
-        bookings = np.where(known, pd.Index(seen).get_indexer(bookings * width + key.bookings), -1)
-    return offers, bookings
+    return Key.of(data.table.rows, column, booked, bookings.rows.source)
 
 
 def _outside(
@@ -156,29 +145,12 @@ def _outside(
         if (k.offers[rows] == np.repeat(k.offers[firsts], data.sizes)).all()
     ]
     reasons = {key.name: key.untimely for key in keys}
-    reasons |= {key.name: _combined([key], firsts)[1] < 0 for key in searched}
+    reasons |= {key.name: joined([key], firsts)[1] < 0 for key in searched}
     outside = np.any(list(reasons.values()), axis=0)
     if together := [key for key in searched if key.name in matched]:
-        outside |= _combined(together, firsts)[1] < 0
+        outside |= joined(together, firsts)[1] < 0
     weight = bookings.counts * ~found
     worst = max(
         reasons, key=lambda name: (reasons[name] @ weight, name in [k.name for k in together])
     )
     return outside & ~found, worst if (outside & ~found).any() else None
-
-
-def _blame(keys: list[Key], rows: np.ndarray, lost: np.ndarray) -> str:
-    """The column with the most values that no offer has, or else without which most would match."""
-
-    def fault(key: Key) -> tuple[float, float]:
-        rest = [other for other in keys if other is not key]
-        return lost @ (key.bookings < 0), lost @ (_combined(rest, rows)[1] >= 0) if rest else 0
-
-    return max(keys, key=fault).name
-
-
-def _example(bookings: Bookings, keys: list[Key], row: int) -> str:
-    table = bookings.rows
-    values = (table.table[table.find(key.name, as_text=True)].iloc[row] for key in keys)
-    shown = ", ".join(label(value).removesuffix(" 00:00:00")[:40] for value in values)
-    return f"{table.locate(row)}: {shown}"

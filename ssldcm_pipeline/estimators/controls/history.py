@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ssldcm_pipeline.choices.chunk import Chunk
+from ssldcm_pipeline.choices.controls.history import History
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder
-from ssldcm_pipeline.choices.history import History
 from ssldcm_pipeline.choices.levels import Levels, combined
 from ssldcm_pipeline.choices.timing import DAYS_LEFT
 from ssldcm_pipeline.choices.transforms import factor
@@ -54,8 +54,7 @@ def history_of(estimator: Any, data: ChoiceData, demand: Demand | None) -> Histo
     plain, controls = replace(estimator, history=None, instruments=None), list[History]()
     for _ in range(REFITS):
         model = plain.estimate(data, demand, controls=controls)
-        coef = model.coef.mask(model.coef.index.isin(model.encoder.control_names), 0.0)
-        records = np.array([ledger.sold, ledger.expected(replace(model, coef=coef)), prices], "f4")
+        records = np.array([ledger.sold, ledger.expected(model.without_controls()), prices], "f4")
         controls = [History(column, ledger.products, str(timing.time), ledger.keys, records)]
     return controls[0]
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.choices.chunk import Chunk
+from ssldcm_pipeline.choices.controls.history import day_key
 from ssldcm_pipeline.choices.data import ChoiceData
-from ssldcm_pipeline.choices.history import day_key
 from ssldcm_pipeline.choices.timing import days
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand
 from ssldcm_pipeline.models.model import Model

@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ssldcm_pipeline.choices.controls.history import History
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Control
 from ssldcm_pipeline.choices.grammar import effects_of
-from ssldcm_pipeline.choices.history import History
 from ssldcm_pipeline.errors import InputError, require
 from ssldcm_pipeline.estimators.fitting.absorbing import (
     levels_of,

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.encoder import is_constant
 from ssldcm_pipeline.choices.grammar import Term, effects_of, parse, quoted, sides, split
+from ssldcm_pipeline.choices.grammar import factors as factors_of
 from ssldcm_pipeline.choices.levels import Levels
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand
@@ -39,9 +41,11 @@ def with_effects(
     price: str,
     services: Sequence[Sequence[str]],
     clock: str | None,
+    keeping: bool = False,
 ) -> Allowed:
     """With the first of `services`, the columns of what recurs from date to date, that the sales
-    can bear, and with the `clock` that runs while a product is on sale."""
+    can bear, and with the `clock` that runs while a product is on sale. A history can stand in
+    for fine effects, so with one it is worth `keeping` the terms that tell offers apart."""
 
     def bearable(columns: Sequence[str]) -> bool:
         levels, codes = Levels.of(data.table.rows, [f"`{name}`" for name in columns])
@@ -57,7 +61,9 @@ def with_effects(
             continue
         effects = " + ".join(":".join(map(quoted, factor)) for factor in factors)
         with suppress(InputError):
-            if found := less_absorbed(data, demand, f"{formula} | {effects}", price):
+            found = less_absorbed(data, demand, f"{formula} | {effects}", price)
+            lost = factors_of(" + ".join(found.absorbed)) if found and found.absorbed else []
+            if found and (not keeping or all(is_constant(f, data.table.chunks) for f in lost)):
                 return found
     return Allowed(formula, [])
 

@@ -45,8 +45,8 @@ COLUMNS = [
     Column("departure_1", "time", nullable=False),
     Column("fare", "number", nullable=False),
     *columns("departure_2 arrival_1 arrival_2", "time", False),
-    *columns("elapsed_minutes stops passengers", "number", False),
-    *columns("carrier flight currency", "text", False),
+    *columns("elapsed_minutes stops passengers seats_left", "number", False),
+    *columns("carrier flight flights currency", "text", False),
     Column("booked", "flag", False),
 ]
 _LEAVES = "requested_departure_1|departure_1"
@@ -58,7 +58,7 @@ SOURCES = {
     "stay": f"{_LEAVES} requested_departure_2|departure_2", "advance": f"{_LEAVES} searched_at",
     "origin": "origin", "destination": "destination", "flight": "flight",
     "departure_1": "departure_1", "departure_2": "departure_2", "departure_date": "departure_1",
-    "booking_date": "searched_at", "booked_at": "booked_at",
+    "booking_date": "searched_at", "booked_at": "booked_at", "passengers": "passengers",
 }  # fmt: skip
 
 ROLES = {
@@ -106,6 +106,7 @@ class Airline(BuiltIn):
         "booking_date",
         "departure_date",
     )
+    planned_by = ("flights",)
     steps, published = (RULE,), ((RULE.name, "labels.parquet"),)
 
     def recognises(self, file: Opened) -> bool:
@@ -134,11 +135,33 @@ class Airline(BuiltIn):
             "path": str(path.with_name(SAMPLE_BOOKINGS)),
             "coverage": "all",
         }
+        if study.outside_option and not (study.capacity.path or study.capacity.column):
+            study = study.changed(capacity=study.capacity.model_dump() | {"column": "seats_left"})
         return study if study.bookings.path else study.changed(bookings=table), path
 
     def _write_default_sample(self, study: Study, path: Path) -> None:
         booked, bookings = 0.05 if study.outside_option else 0.15, path.with_name(SAMPLE_BOOKINGS)
         self.write_sample(path, booked=booked, bookings=bookings, managed=study.outside_option)
+
+    def resources(self, products: pd.DataFrame) -> pd.DataFrame:
+        """Each flight of each way. All of a way's count as leaving on its first one's date."""
+        given = products.reindex(columns=["flights", "flight", "carrier", "origin", "destination"])
+        listed = given["flights"].astype(object).fillna(given["flight"].astype(object)).fillna("")
+        ways, parts = listed.astype(str).str.partition("/"), []
+        for way, ends in ((1, ["origin", "destination"]), (2, ["destination", "origin"])):
+            if (leaves := products.get(f"departure_{way}")) is not None:
+                part = given[["carrier", *ends]].set_axis(
+                    ["carrier", "origin", "destination"], axis=1
+                )
+                flights = ways[2 * way - 2].str.split("[+,;]", regex=True)
+                part = part.assign(flight=flights, departure_1=leaves)[leaves.notna()].explode(
+                    "flight"
+                )
+                later = part.groupby(level=0).cumcount().to_numpy() > 0
+                part["departure_date"] = pd.to_datetime(part["departure_1"]).dt.normalize()
+                part.loc[later, "departure_1"] = pd.NaT
+                parts.append(part.assign(flight=part["flight"].str.strip().replace("", None)))
+        return pd.concat(parts)
 
     def services(self, run: Run, data: ChoiceData) -> tuple[list[list[str]], str | None]:
         filled = run.get("offers").info["filled"]

@@ -5,9 +5,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
+import pandas as pd
+
 from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.loading import load_rows
 from ssldcm_pipeline.choices.timing import DAYS_LEFT
 from ssldcm_pipeline.errors import InputError, nearest
+from ssldcm_pipeline.estimators.bookings.sales import PARTY
 from ssldcm_pipeline.reading.files import Opened
 from ssldcm_pipeline.reading.options import Converted
 from ssldcm_pipeline.reading.rows import FrameRows
@@ -49,6 +53,12 @@ class Domain(ABC):
     """Plain names for its columns, factors and levels."""
     habits: ClassVar[Mapping[str, tuple[str, str]]] = {}
     """For a request feature: what customers with less of it do, and those with more."""
+
+    planned_by: tuple[str, ...] = ()
+    """Columns that tell the products of a plan apart, beyond those of the fit."""
+    units: str | None = None
+    """The column of how many times a sale pays the price."""
+    party: tuple[str, ...] = PARTY
 
     @property
     def defaults(self) -> dict[str, Any]:
@@ -99,6 +109,12 @@ class Domain(ABC):
         """Candidates for fixed effects, the finest first, and the column of the time left."""
         timing = data.table.timing
         return services(data), DAYS_LEFT if timing.deadline else timing.time
+
+    def capacity(self, run: Run, products: pd.DataFrame) -> tuple[FrameRows, FrameRows | None]:
+        """The tables of what is left, and of what each of these `products` uses."""
+        reading = run.study.reading.model_dump(include={"decimal", "date_order", "missing"})
+        left, *uses = (load_rows(source.path, **reading)[0] for source in run.inputs.capacity)
+        return left, next(iter(uses), None)
 
     def truth(self, run: Run) -> dict[str, float]:
         """The coefficients that a synthetic sample was made with, if they are this model's."""

@@ -9,10 +9,12 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import pyarrow.parquet as pq
 
 from ssldcm_pipeline.choices.outside import is_named
 from ssldcm_pipeline.choices.timing import Timing
+from ssldcm_pipeline.decisions.resources import CAPACITY
 from ssldcm_pipeline.errors import InputError, require
 from ssldcm_pipeline.reading.files import Opened, convert_opened, opening
 from ssldcm_pipeline.reading.names import LINE, find_column, number_column
@@ -86,7 +88,8 @@ class BuiltIn(Domain):
         """Demand gets every control that the data allows, unless the user wrote the formula."""
         study, data, filled = run.study, run.value("offers"), run.get("offers").info["filled"]
         demand, price, timing = demand_of(run, data), self.price_column, self.timing
-        if not (study.history or (data.outside and sales_in(data, demand) >= ENOUGH_SALES)):
+        asked = study.history or study.price_test or study.capacity.path or study.capacity.column
+        if not (asked or (data.outside and sales_in(data, demand) >= ENOUGH_SALES)):
             return features
         timing = replace(timing, product=tuple(name for name in timing.product if name in filled))
         with suppress(InputError):  # a vendor's log may not say when it was made
@@ -94,12 +97,38 @@ class BuiltIn(Domain):
             features = replace(features, roles=(list(timing.product), timing.time, timing.deadline))
         if study.formula != self.defaults["formula"] or not data.outside:
             return features
-        formula, absorbed = with_effects(
-            data, demand, features.formula, price, *self.services(run, data)
-        )
         automatic = study.history is None and not against_history(data, demand, price)
         history = price if automatic else features.history
+        formula, absorbed = with_effects(
+            data, demand, features.formula, price, *self.services(run, data), bool(history)
+        )
         return replace(features, full_formula=formula, history=history, absorbed=absorbed)
+
+    @abstractmethod
+    def resources(self, products: pd.DataFrame) -> pd.DataFrame:
+        """A row for each that a product takes, under the product's index. The columns are named as
+        the features that a table of capacity may have."""
+
+    def capacity(self, run: Run, products: pd.DataFrame) -> tuple[FrameRows, FrameRows | None]:
+        """The table is read as one of bookings is, and what products use is worked out."""
+        if run.study.capacity.uses:
+            return super().capacity(run, products)
+        counted = run.study.changed(bookings={"count": CAPACITY})
+        left, taken = (
+            self.read_bookings(counted, run.inputs.capacity[0].path)[0],
+            self.resources(products),
+        )
+        known = [name for name in taken if name in left.columns]
+        require(
+            known,
+            f"{left.source}: no column says what a capacity is of. Give it some of: "
+            f"{', '.join(taken)}.",
+        )
+        names = {name: f"{name} of the resource" for name in known}
+        table = left.table[[*known, CAPACITY, LINE]].rename(columns=names)
+        product = [name for name in (*self.timing.product, *self.planned_by) if name in products]
+        uses = products[product].join(taken[known].dropna().rename(columns=names), how="inner")
+        return replace(left, table=table), FrameRows("The offers' resources", {}, uses)
 
     def check(self, study: Study, source: str) -> None:
         super().check(study, source)

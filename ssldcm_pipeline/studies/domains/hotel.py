@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.timing import Timing
 from ssldcm_pipeline.errors import require
@@ -34,6 +36,7 @@ SOURCES = {
     "advance_days": "Advance_Purchase", "party": "Party_Size", "nights": "Length_of_Stay",
     "rooms": "Number_of_Rooms", "membership": "Membership_Status", "income": "Income_Level",
     "hotel": "Hotel_ID", "check_in": "Check_In_Date", "booking_date": "Booking_Date",
+    "night": "night",
 }  # fmt: skip
 
 ROLES = {
@@ -63,6 +66,14 @@ class Hotel(BuiltIn):
     protocols = (RankedProtocol(), ChoicesProtocol(), SalesProtocol())
     price_column, matching = "price", ("hotel", "room", "rate", "check_in", "booking_date")
     timing = Timing(("hotel", "room", "rate", "check_in"), "booking_date", "check_in")
+    planned_by, units, party = ("nights",), "nights", ("rooms",)
+
+    def resources(self, products: pd.DataFrame) -> pd.DataFrame:
+        """A stay takes a room of its kind on each of its nights."""
+        nights = products.loc[products.index.repeat(products["nights"].clip(1).astype(int))]
+        later = pd.to_timedelta(nights.groupby(level=0).cumcount(), "D")
+        night = pd.to_datetime(nights["check_in"]) + later
+        return nights[["hotel", "room"]].assign(night=night.array, check_in=night.array)
 
     def services(self, run: Run, data: ChoiceData) -> tuple[list[list[str]], str | None]:
         """One hotel's rooms are in the formula, which then says what each is worth."""

@@ -124,6 +124,7 @@ def _carried(study: Study) -> list[str]:
         *filter(None, [columns.price, columns.cost, *own, bookings.cluster]),
         *(bookings.match or []),
         *columns.timing.columns,
+        *filter(None, [study.capacity.column]),
         *([columns.market_size] if isinstance(columns.market_size, str) else []),
     ]
 

@@ -26,6 +26,8 @@ class World:
     """A day, for each market and date. There are more toward departure."""
 
     price_effect: float = -0.008
+    haste: float = 0.0
+    """The share of the price effect that is gone by the last day."""
     hour_effect: float = 0.0
     """Of an hour between a flight and the time that a search asks for."""
     appeal: float = -2.1
@@ -79,11 +81,23 @@ class Seller:
             max(self.day - self.world.days + 1, 0), min(self.day + 1, self.world.dates)
         )
 
+    def left(self, dates: np.ndarray) -> np.ndarray:
+        return self.world.seats - self.sold[:, dates]
+
+    def utility(self, dates: np.ndarray, age: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """On days from the first of their sale: at a price of 0, and its slope in the price."""
+        world = self.world
+        level = (
+            world.appeal + self.eagerness[age, None] + self.shock[:, dates] + self.drift[:, dates]
+        )
+        slope = world.price_effect * (1 - world.haste * age[:, None] / max(world.days - 1, 1))
+        return level + 200 * (world.price_effect - slope), np.broadcast_to(slope, level.shape)
+
     def own_prices(self) -> np.ndarray:
         """For the dates on sale."""
         world, dates = self.world, self.on_sale
         age = (self.day - dates)[:, None]
-        load = self.sold[:, dates] / world.seats
+        load = 1 - self.left(dates) / world.seats
         ahead = (load.mean(axis=2, keepdims=True) if world.pooled else load) - self.plan[age]
         left = world.days - age
         rise = np.log1p(np.select([left <= 7, left <= 14], world.rises[::-1]))
@@ -94,15 +108,15 @@ class Seller:
         step = np.log1p(world.ladder)
         return np.exp(np.round(fare / step) * step if step else fare).round()
 
-    def sell(self, prices: np.ndarray | None = None) -> None:
+    def sell(self, prices: np.ndarray | None = None) -> pd.DataFrame:
         """One day, at these prices or its own. Searches come in turn, and flights may fill."""
         world, random, dates = self.world, self.random, self.on_sale
         prices = self.own_prices() if prices is None else prices
         arm = random.integers(-1, 2, prices.shape) * bool(world.test)
         prices, age = (prices * (1 + world.test * arm)).round(2), self.day - dates
         self.drift[:, dates] += world.drift * random.normal(size=prices.shape)
-        utility = world.appeal + self.eagerness[age, None] + world.price_effect * prices
-        utility += self.shock[:, dates] + self.drift[:, dates]
+        level, slope = self.utility(dates, age)
+        utility = level + slope * prices
         expected = np.broadcast_to(world.searches * self.pace[age], prices.shape[:2])
         cheap = (prices.mean(axis=2) / prices.mean(axis=(0, 2))) ** -3.0
         people = random.poisson(expected).ravel()
@@ -115,14 +129,13 @@ class Seller:
         )
         felt += world.hour_effect * np.abs(asked[:, None] - self.hours)
         leave = np.where(turn < people[shelf], random.gumbel(size=len(shelf)), np.inf)
-        left = world.seats - self.sold[:, dates].reshape(len(count), -1)
         seats, booked = np.zeros(felt.shape, int), np.zeros(felt.shape, bool)
         for now in (np.flatnonzero(turn == k) for k in range(count.max(initial=0))):
-            seats[now] = left[shelf[now]]
+            seats[now] = self.left(dates).reshape(len(count), -1)[shelf[now]]
             open_ = np.where(seats[now] > 0, felt[now], -np.inf)
             booked[now] = open_ == np.maximum(open_.max(axis=1), leave[now])[:, None]
-            left[shelf[now]] -= booked[now]
-        self.sold[:, dates] = world.seats - left.reshape(prices.shape)
+            market, date = np.divmod(shelf[now], len(dates))
+            self.sold[market, dates[date]] += booked[now]
         search, flight = np.nonzero((seats > 0) & (random.random(len(shelf)) < world.seen)[:, None])
         market, date = np.divmod(shelf[search], len(dates))
         columns = {
@@ -140,6 +153,7 @@ class Seller:
         }
         self._logs.append(pd.DataFrame(columns))
         self.day += 1
+        return self._logs[-1]
 
     def log(self, until: int | None = None) -> pd.DataFrame:
         """Every offer shown before that day, or in all, selling at its own prices until then."""

@@ -34,6 +34,8 @@ class Inputs:
     """On files that were left out."""
     asked: Study | None = None
     """The study as it was given, before its sample or its files settled anything."""
+    capacity: list[Source] = field(default_factory=list)
+    """The table of what is left, and then any of what each product uses."""
     started: int = field(default_factory=time.time_ns)
 
     @classmethod
@@ -48,8 +50,8 @@ class Inputs:
         if generated := not paths:
             study, path = sample(study, Store(out / study.name / "store"))
             paths = {path.name: path}
-        files, bookings = sources_of(study, out, paths, most_bytes)
-        return cls(study, out, files, bookings, generated, notes)
+        files, bookings, capacity = sources_of(study, out, paths, most_bytes)
+        return cls(study, out, files, bookings, generated, notes, capacity=capacity)
 
     @property
     def folder(self) -> Path:
@@ -79,13 +81,17 @@ class Inputs:
     @property
     def digest(self) -> str:
         """Of the files' names and contents alone."""
-        return digest_of([*self.files, *self.bookings])
+        return digest_of(self.sources)
+
+    @property
+    def sources(self) -> list[Source]:
+        return [*self.files, *self.bookings, *self.capacity]
 
 
 def sources_of(
     study: Study, out: Path, files: Mapping[str, Path], most_bytes: float = math.inf
-) -> tuple[list[Source], list[Source]]:
-    """These files and the bookings, with their digests. Only those that were written since the
+) -> tuple[list[Source], list[Source], list[Source]]:
+    """These files, the bookings and the capacity, with their digests. Only those written since the
     last look are read, up to `most_bytes`. The rest get an empty digest, and so count as new."""
     memory, kept, now = out / study.name / ".digests" / "files.json", {}, {}
     with suppress(InputError, TypeError, ValueError):
@@ -107,11 +113,12 @@ def sources_of(
 
     logs = [source(*pair) for pair in files.items()]
     booked = [source(*pair) for pair in booking_files(study, out).items()]
+    left = [source(*pair) for pair in capacity_files(study, out).items()]
     if now != kept:
         memory.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(memory.with_name("lock")):  # if it is cut short, it is no JSON and is ignored
             memory.write_text(json.dumps(list(now.items())))
-    return logs, booked
+    return logs, booked, left
 
 
 def digest_of(sources: Sequence[Source]) -> str:
@@ -133,11 +140,28 @@ def watched(study: Study, out: Path, notes: list[str] | None = None) -> dict[str
 
 def booking_files(study: Study, out: Path) -> dict[str, Path]:
     """A file, or those of a folder or glob, which may have none yet."""
-    if not (path := study.bookings.path):
+    return _files_at(study.bookings.path, out)
+
+
+def capacity_files(study: Study, out: Path) -> dict[str, Path]:
+    """Only what is left now counts, so of several files, the last by name."""
+    latest = list(_files_at(study.capacity.path, out).items())[-1:]
+    uses = _files_at(study.capacity.uses, out) if latest else {}
+    return dict(latest) | {f"uses/{name}": path for name, path in list(uses.items())[-1:]}
+
+
+def side_files(study: Study, out: Path) -> list[Path]:
+    """All that it reads but the logs."""
+    return [*booking_files(study, out).values(), *capacity_files(study, out).values()]
+
+
+def _files_at(path: str | None, out: Path) -> dict[str, Path]:
+    if not path:
         return {}
     found = find_files([path], [out])
     return found if found or Path(path).is_dir() else {Path(path).name: Path(path)}
 
 
 def _leaving(study: Study, out: Path) -> list[Path]:
-    return [out, *([Path(study.bookings.path)] if study.bookings.path else [])]
+    others = study.bookings.path, study.capacity.path, study.capacity.uses
+    return [out, *map(Path, filter(None, others))]

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from ssldcm_pipeline.choices.controls.history import History
 from ssldcm_pipeline.choices.grammar import effects_of, joined, parse
-from ssldcm_pipeline.choices.history import History
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.estimators.bookings.estimator import BookingsLogit
@@ -52,7 +52,7 @@ def _evaluate(run: Run, folder: Path) -> Info:
     saved = run.value("model")
     name = "nested" if saved.details["base"] == "nested" else "bookings"
     model.set_params(nests=features.nests if name == "nested" else None)
-    model.set_params(instruments=study.instruments, history=features.history)
+    model.set_params(instruments=saved.settings.get("instruments"), history=features.history)
     data, demand = model.prepared(run.value("offers"), run.value("bookings"))
     assert isinstance(demand, Demand)
     if not (folds := CellFolds(data, demand, study.folds, study.seed)).enough:
@@ -60,8 +60,10 @@ def _evaluate(run: Run, folder: Path) -> Info:
     cells = pd.DataFrame(
         {"fold": folds.fold, "sold": folds.sold, "equal": folds.if_all_sell_equally()}
     )
-    past = [control for control in saved.encoder.controls if isinstance(control, History)]
-    full = saved.details["members"].get(name) or model.estimate(data, demand, controls=past)
+    controls = saved.encoder.controls
+    past = [control for control in controls if isinstance(control, History)]
+    full = saved.details["members"].get(name) or model.estimate(data, demand, controls=controls)
+    full = replace(full, encoder=replace(full.encoder, controls=controls))  # which know any arms
     cells["bookings"] = folds.predicted(model, full)
     if formula := _without(features.full_formula, features.price):
         blind = replace(model, formula=formula, instruments=None)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from ssldcm_pipeline.studies.settings import FORMAT_VERSION, OFFERED, PERCENTS
 from ssldcm_pipeline.studies.starter.bookings import Proposal, propose
 from ssldcm_pipeline.studies.starter.controls import add_controls, add_timing
 from ssldcm_pipeline.studies.starter.guessing import Guess, guess_roles
-from ssldcm_pipeline.studies.starter.terms import add_terms
+from ssldcm_pipeline.studies.starter.terms import SUPPLY, add_terms
 from ssldcm_pipeline.studies.study import name_for
 
 _ROLES = {
@@ -39,6 +40,7 @@ _ROLES = {
     "market_size": "with counts: how many could have bought",
     "own": "flags your offers; the rest are rivals'",
 }
+_IS_LEFT = re.compile(r"left|remain|unsold|^(seats|rooms)$", re.I)
 _NO_CHOICES = 'protocols = ["sales"]  # add "choices" to compare methods on held-out requests\n'
 _TEMPLATE = """\
 # Run this with `ssldcm run {file}`. The columns and terms are guesses from the data: check them.
@@ -60,6 +62,9 @@ seed = 0
 {columns}
 [bookings]  # a table of bookings that cannot be joined to their requests
 {bookings}
+[capacity]  # with it, price_plan.csv has each product's next price
+{capacity}# path = "seats.csv"  # what is left now: the product's columns and "capacity"
+
 [reading]  # only for what a file leaves open, such as decimal = "," or missing = [-99]
 {reading}"""
 
@@ -92,6 +97,8 @@ def starter_text(
     defaults, outside = built_in.defaults if built_in else {}, found.outside
     formula = " | ".join(filter(None, [" + ".join(found.terms), found.effects]))
     history = f"history = {_toml(found.history)}" if found.history else '# history = "price"'
+    left = [name for name, why in found.left_out.items() if why == SUPPLY and _IS_LEFT.search(name)]
+    left = left if "deadline" in found.columns else []
     remarks = [
         *found.remarks,
         *(f"Left out: {_toml(name)}: {why}" for name, why in found.left_out.items()),
@@ -110,6 +117,9 @@ def starter_text(
         algorithms=_toml(OFFERED),
         percents=_toml(PERCENTS),
         columns="" if built_in else _columns(found, bookings is not None),
+        capacity="".join(
+            f"column = {_toml(name)}  # its latest value counts\n" for name in left[:1]
+        ),
         outside=f"outside_option = {_toml(outside)}" if outside else "# outside_option = true",
         bookings=_bookings(proposal, _relative(bookings, target) if bookings else None),
         reading="".join(f"{name} = {_toml(value)}\n" for name, value in reading.items()),

@@ -18,6 +18,7 @@ from ssldcm_pipeline.logit.inference import collinear_groups
 from ssldcm_pipeline.reading import spellings
 from ssldcm_pipeline.studies.starter.guessing import ID, MOST_LEVELS, Guess
 
+SUPPLY = "what is left to sell, which follows demand and does not cause it"
 _OUTCOME = re.compile(r"bought|purchased|booked|chosen|paid|revenue|click|gross|selected", re.I)
 _CODED = re.compile(
     r"carrier|airline|airplane|equipment|brand|type|period|code|mode|class|region", re.I
@@ -88,10 +89,7 @@ def _is_price(name: str, data: ChoiceData) -> bool:
 
 def _supply(name: str, data: ChoiceData) -> str | None:
     """Seats left fall because a product is in demand, and would pass for a reason to buy it."""
-    reason, timing = (
-        "what is left to sell, which follows demand and does not cause it",
-        data.table.timing,
-    )
+    reason, timing = SUPPLY, data.table.timing
     if _LEFT.search(name):
         return reason
     if not (timing.product and timing.time) or _PRICE.match(name):

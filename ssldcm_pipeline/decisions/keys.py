@@ -1,19 +1,18 @@
 """One matching column on both sides: equal codes wherever the two mean the same value."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline.choices.categories import level_key
+from ssldcm_pipeline.choices.categories import label, level_key
 from ssldcm_pipeline.choices.levels import distinct
-from ssldcm_pipeline.choices.table import Table
+from ssldcm_pipeline.choices.timing import DAY
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.ambiguous import as_numbers, as_times
-
-DAY = 86_400e6
+from ssldcm_pipeline.reading.rows import FrameRows, Rows
 
 
 @dataclass(frozen=True)
@@ -27,9 +26,9 @@ class Key:
     """Per booking: whether this is a date, before the log's first or after its last."""
 
     @classmethod
-    def of(cls, table: Table, name: str, booked: pd.Series, source: str) -> "Key":
+    def of(cls, rows: Rows, name: str, booked: pd.Series, source: str) -> "Key":
         """Every way of reading the two columns is tried, and the one that matches most is taken."""
-        offer_codes, offered = distinct(table.rows, table.rows.find(name, as_text=True))
+        offer_codes, offered = distinct(rows, rows.find(name, as_text=True))
         booking_codes, values = pd.factorize(booked, use_na_sentinel=False)
         times = np.bincount(booking_codes)
         tried = [
@@ -55,6 +54,33 @@ class Key:
             )
         codes = codes.astype(np.int32)[offer_codes]
         return cls(name, codes, indices[best][booking_codes], untimely[booking_codes])
+
+
+def joined(keys: Sequence[Key], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A code for each combination of values among `rows`, and the other table's codes or -1."""
+    offers, bookings = np.zeros(len(rows), np.int64), np.zeros(len(keys[0].bookings), np.int64)
+    for key in keys:
+        width = int(key.offers.max()) + 1
+        offers, seen = pd.factorize(offers * width + key.offers[rows], size_hint=2**16)
+        known = (bookings >= 0) & (key.bookings >= 0)
+        bookings = np.where(known, pd.Index(seen).get_indexer(bookings * width + key.bookings), -1)
+    return offers, bookings
+
+
+def blamed(keys: Sequence[Key], rows: np.ndarray, lost: np.ndarray) -> str:
+    """The column with the most values that no offer has, or else without which most would match."""
+
+    def fault(key: Key) -> tuple[float, float]:
+        rest = [other for other in keys if other is not key]
+        return lost @ (key.bookings < 0), lost @ (joined(rest, rows)[1] >= 0) if rest else 0
+
+    return max(keys, key=fault).name
+
+
+def example(table: FrameRows, names: Sequence[str], row: int) -> str:
+    values = (table.table[table.find(name, as_text=True)].iloc[row] for name in names)
+    shown = ", ".join(label(value).removesuffix(" 00:00:00")[:40] for value in values)
+    return f"{table.locate(row)}: {shown}"
 
 
 def _readings(ours: pd.Series, theirs: pd.Series) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
