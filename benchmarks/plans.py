@@ -202,8 +202,15 @@ def flights(repeats: int, cut: int = 39) -> None:
     usual = table[~live & (table["day"] > cut)].groupby(["route", "day"])["sales"].mean()
     average = usual.groupby("route").sum().reindex(held.index, level="route")
     sold = later.groupby(flight)["sales"].sum().reindex(held.index, fill_value=0)
+    # The airline went on to raise its fares, which a forecast at the last fare cannot know.
+    later = later.join(held["price"], on=flight).join(usual.rename("usual"), on=["route", "day"])
+    moved = later["usual"] * (later["fare"] / later["price"]) ** model.coef_["log(fare)"]
+    totals = later.assign(moved=moved).groupby(flight)[["moved", "usual"]].sum()
+    free = model.price_plan(data, "fare", max_change=1e-9).set_index(flight)["expected_sales"]
+    charged = free * (totals["moved"] / totals["usual"]).reindex(held.index).fillna(1)
     for name, forecast in (
         ("The plan's, at the last fare", held["expected_sales"]),
+        ("The same, at the fares then charged", np.minimum(charged, held["capacity"])),
         ("The route's average for those days", average),
         ("The same, at most the seats left", np.minimum(average, held["capacity"])),
     ):

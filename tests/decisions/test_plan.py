@@ -20,7 +20,7 @@ SEATS = (
     LOG.groupby(MATCH[:2], as_index=False)["booked"].sum().query("departs > @LOG.searched.max()")
 )
 SEATS = SEATS.assign(capacity=WORLD.seats - SEATS.pop("booked")).reset_index(drop=True)
-SEATS.loc[0, "capacity"] = 0
+SEATS.loc[5, "capacity"] = 0
 
 
 def read(table=LOG, **more):
@@ -96,7 +96,7 @@ def test_the_forecast_follows_each_products_sales(model):
 
 def test_labels_a_saved_model_and_the_logs_own_column_give_the_same(model, plan, tmp_path):
     model.save(tmp_path / "model.json")
-    full = (LOG[MATCH[:2]] == SEATS.loc[0, MATCH[:2]]).all(axis=1)
+    full = (LOG[MATCH[:2]] == SEATS.loc[5, MATCH[:2]]).all(axis=1)
     log = LOG.assign(left=(LOG["seats_left"] - LOG["booked"]).mask(full, 0))
     found = dcm.load(tmp_path / "model.json").price_plan(
         read(log, choice="booked"), "price", "left"
