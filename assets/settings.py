@@ -59,7 +59,7 @@ class Settings(dg.ConfigurableResource):
             out=str(out),
             bookings=study.bookings.path,
             coverage=study.bookings.coverage,
-            match=study.bookings.match,
+            match=None if study.bookings.match is None else list(study.bookings.match),
             log_share=study.bookings.log_share,
             outside_option=option if isinstance(option := study.outside_option, bool) else None,
             scheduler=scheduler,
@@ -91,10 +91,14 @@ class Settings(dg.ConfigurableResource):
     def run(self, study: Study) -> Run:
         """One look at the files serves all the assets of a Dagster run."""
         if self._run is None:
+            named = study.bookings.match  # it may map the offers' columns to the bookings'
+            match: Any = self.match
+            if match and isinstance(named, dict):
+                match = {name: named.get(name, name) for name in match}
             bookings = {
                 "path": self.bookings,
                 "coverage": self.coverage,
-                "match": self.match,
+                "match": match,
                 "log_share": self.log_share,
             }
             changed = study.changed(

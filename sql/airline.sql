@@ -74,6 +74,7 @@ SELECT
     request_id AS _request,
     itinerary_id AS _alternative,
     booked AS _choice,
+    customer_id AS _customer,
     coalesce(
         upper(carrier) = upper(booked_carrier) OR list_contains(flown_by, upper(booked_carrier)),
         false

@@ -14,6 +14,8 @@ typed AS (
             "id": "VARCHAR",
             "total_amount": "DOUBLE",
             "total_currency": "VARCHAR",
+            "partial": "BOOLEAN",
+            "live_mode": "BOOLEAN",
             "owner": {"iata_code": "VARCHAR"},
             "passengers": [{"id": "VARCHAR"}],
             "slices": [{
@@ -21,8 +23,9 @@ typed AS (
                 "segments": [{
                     "departing_at": "VARCHAR",
                     "arriving_at": "VARCHAR",
-                    "origin": {"iata_code": "VARCHAR"},
-                    "destination": {"iata_code": "VARCHAR"},
+                    "duration": "VARCHAR",
+                    "origin": {"iata_code": "VARCHAR", "time_zone": "VARCHAR"},
+                    "destination": {"iata_code": "VARCHAR", "time_zone": "VARCHAR"},
                     "marketing_carrier": {"iata_code": "VARCHAR"},
                     "marketing_carrier_flight_number": "VARCHAR",
                     "stops": [{"id": "VARCHAR"}]
@@ -40,10 +43,29 @@ SELECT
     offer.total_currency AS currency,
     offer."owner".iata_code AS carrier,
     false AS one_way,
+    -- One is a step toward a trip, and cannot be bought.
+    CASE WHEN offer."partial" THEN 'a partial offer' END AS refusal,
+    CASE WHEN NOT offer.live_mode THEN 'offers come from Duffel''s test mode' END AS remark,
     list_transform(offer.slices, lambda way: leg(
         clock(way.segments[1].departing_at),
         clock(way.segments[-1].arriving_at),
-        iso_minutes(way.duration),
+        coalesce(
+            iso_minutes(way.duration),
+            -- The flights' own, and the waits between them, which are by one airport's clock.
+            list_reduce(list_transform(way.segments, lambda s, n: iso_minutes(s.duration) + if(
+                n = 1,
+                0,
+                date_diff('minute', clock(way.segments[n - 1].arriving_at), clock(s.departing_at))
+            )), lambda so_far, more: so_far + more, 0::DOUBLE),
+            try(
+                epoch(timezone(
+                    way.segments[-1].destination.time_zone, clock(way.segments[-1].arriving_at)
+                ))
+                - epoch(timezone(
+                    way.segments[1].origin.time_zone, clock(way.segments[1].departing_at)
+                ))
+            ) / 60
+        ),
         way.segments[1].origin.iata_code,
         way.segments[-1].destination.iata_code,
         [1 + coalesce(len(s.stops), 0) FOR s IN way.segments],

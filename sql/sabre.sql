@@ -1,17 +1,33 @@
--- Sabre Bargain Finder Max responses in OTA JSON, read from `responses`.
-WITH offers AS (
+-- Sabre Bargain Finder Max responses in OTA JSON, with or without their wrapper, from `responses`.
+WITH bodies AS (
     SELECT
         _line,
-        unnest(listed(response -> '$.OTA_AirLowFareSearchRS.PricedItineraries.PricedItinerary'))
-            AS raw
+        coalesce(response -> 'OTA_AirLowFareSearchRS', response) AS body,
+        body -> 'PricedItineraries' AS whole
     FROM responses
-    WHERE json_exists(response, '$.OTA_AirLowFareSearchRS')
+    WHERE list_has_any(json_keys(response), ['OTA_AirLowFareSearchRS', 'PricedItineraries'])
+),
+halves AS (
+    SELECT _line, unnest(listed(body -> '$.OneWayItineraries.SimpleOneWayItineraries')) AS half
+    FROM bodies
+),
+offers AS (
+    SELECT
+        _line,
+        NULL::INTEGER AS direction,
+        unnest(listed(if(json_type(whole) = 'ARRAY', whole, whole -> 'PricedItinerary'))) AS raw
+    FROM bodies
+    UNION ALL
+    SELECT _line, try_cast(half ->> 'RPH' AS INTEGER), unnest(listed(half -> 'PricedItinerary'))
+    FROM halves
 ),
 typed AS (
     SELECT
         *,
-        -- Later entries are other fares for the same flights.
-        listed(raw -> '$.AirItineraryPricingInfo')[1] AS pricing,
+        -- The entries are fares for the same flights, and the first that has a price counts.
+        list_filter(listed(raw -> '$.AirItineraryPricingInfo'), lambda priced:
+            json_exists(priced, '$.ItinTotalFare.TotalFare.Amount')
+        )[1] AS pricing,
         list_transform(
             listed(raw -> '$.AirItinerary.OriginDestinationOptions.OriginDestinationOption'),
             lambda way: {
@@ -33,15 +49,16 @@ typed AS (
 )
 SELECT
     _line,
-    raw ->> '$.SequenceNumber' AS itinerary_id,
+    concat(direction || '.') || (raw ->> '$.SequenceNumber') AS itinerary_id,
     try_cast(pricing ->> '$.ItinTotalFare.TotalFare.Amount' AS DOUBLE) AS total,
     list_sum([
         try_cast(kind ->> '$.PassengerTypeQuantity.Quantity' AS INTEGER)
         FOR kind IN listed(pricing -> '$.PTC_FareBreakdowns.PTC_FareBreakdown')
     ]) AS passengers,
     pricing ->> '$.ItinTotalFare.TotalFare.CurrencyCode' AS currency,
-    raw ->> '$.TPA_Extensions.ValidatingCarrier.Code' AS carrier,
-    false AS one_way,
+    nullif(raw ->> '$.TPA_Extensions.ValidatingCarrier.Code', '') AS carrier,
+    direction IS NOT NULL AS one_way,
+    direction,
     list_transform(ways, lambda way: leg(
         clock(way.flights[1].DepartureDateTime),
         clock(way.flights[-1].ArrivalDateTime),

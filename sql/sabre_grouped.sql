@@ -8,6 +8,8 @@ WITH parsed AS (
             "scheduleDescs": [{
                 "id": "INTEGER",
                 "stopCount": "INTEGER",
+                "elapsedTime": "DOUBLE",
+                "hiddenStops": [{"airport": "VARCHAR"}],
                 "departure": {"airport": "VARCHAR", "time": "VARCHAR"},
                 "arrival": {"airport": "VARCHAR", "time": "VARCHAR", "dateAdjustment": "INTEGER"},
                 "carrier": {"marketing": "VARCHAR", "marketingFlightNumber": "VARCHAR"}
@@ -18,14 +20,21 @@ WITH parsed AS (
                 "schedules": [{"ref": "INTEGER", "departureDateAdjustment": "INTEGER"}]
             }],
             "itineraryGroups": [{
-                "groupDescription": {"legDescriptions": [{"departureDate": "DATE"}]},
+                "groupDescription": {
+                    "itineraryType": "VARCHAR", "legDescriptions": [{"departureDate": "VARCHAR"}]
+                },
                 "itineraries": [{
                     "id": "VARCHAR",
-                    "legs": [{"ref": "INTEGER"}],
-                    "pricingInformation": [{"fare": {
+                    "failed": "JSON",
+                    "originDestinationInformationRef": "INTEGER",
+                    "legs": [{"ref": "INTEGER", "departureDate": "VARCHAR"}],
+                    "pricingInformation": [{"soldOut": "JSON", "fare": {
                         "validatingCarrierCode": "VARCHAR",
                         "totalFare": {"totalPrice": "DOUBLE", "currency": "VARCHAR"},
-                        "passengerInfoList": [{"passengerInfo": {"passengerNumber": "INTEGER"}}]
+                        "passengerInfoList": [{
+                            "passengerInfo": {"passengerNumber": "INTEGER"},
+                            "passengerNotAvailableInfo": "JSON"
+                        }]
                     }}]
                 }]
             }]
@@ -39,8 +48,8 @@ described AS (
         unnest(body.itineraryGroups) AS "group",
         if(len(body.itineraryGroups) > 1, generate_subscripts(body.itineraryGroups, 1) || '.', '')
             AS prefix,
-        list_transform(body.legDescs, lambda way: {
-            'id': way.id,
+        list_transform(body.legDescs, lambda way, n: {
+            'id': coalesce(way.id, n),
             'minutes': way.elapsedTime,
             'days': [coalesce(s.departureDateAdjustment, 0) FOR s IN way.schedules],
             'flights': list_transform(way.schedules, lambda s:
@@ -50,37 +59,81 @@ described AS (
     FROM parsed
 ),
 offers AS (
-    SELECT _line, prefix, known, "group".groupDescription.legDescriptions AS dates,
+    SELECT
+        _line,
+        prefix,
+        known,
+        "group".groupDescription.legDescriptions AS dates,
+        "group".groupDescription.itineraryType AS kind,
         unnest("group".itineraries) AS offer
     FROM described
 ),
 resolved AS (
     SELECT
         *,
-        -- Later entries are other fares for the same flights.
-        offer.pricingInformation[1].fare AS fare,
-        [list_filter(known, lambda way: way.id = used."ref")[1] FOR used IN offer.legs] AS ways
+        -- The entries are fares for the same flights, and the first that can be bought counts.
+        list_filter(offer.pricingInformation, lambda priced:
+            NOT is_set(priced.soldOut) AND priced.fare.totalFare.totalPrice IS NOT NULL
+        )[1].fare AS fare,
+        -- Branded one-way fares come as halves too, and say so by their reference.
+        len(offer.legs) = 1
+        AND (kind = 'oneWay' OR offer.originDestinationInformationRef IS NOT NULL) AS one_way,
+        if(len(offer.legs) = 1, offer.originDestinationInformationRef, NULL) AS direction,
+        list_transform(offer.legs, lambda used, n: {
+            'day': try_cast(left(coalesce(
+                used.departureDate,
+                dates[if(len(offer.legs) = 1, offer.originDestinationInformationRef, n)].departureDate,
+                dates[n].departureDate
+            ), 10) AS DATE),
+            'way': list_filter(known, lambda way: way.id = used."ref")[1]
+        }) AS dated
     FROM offers
+),
+timed AS (
+    SELECT
+        *,
+        list_transform(dated, lambda one: {
+            'leaves': one.day + one.way.days[1]
+                + try_cast(left(one.way.flights[1].departure."time", 5) AS TIME),
+            'lands': one.day + one.way.days[-1]
+                + coalesce(one.way.flights[-1].arrival.dateAdjustment, 0)
+                + try_cast(left(one.way.flights[-1].arrival."time", 5) AS TIME),
+            'minutes': one.way.minutes,
+            'flights': one.way.flights
+        }) AS ways
+    FROM resolved
 )
 SELECT
     _line,
     prefix || offer.id AS itinerary_id,
+    if(count(*) OVER (PARTITION BY _line, offer.id) = 1, offer.id, NULL) AS alias,
     fare.totalFare.totalPrice AS total,
-    list_sum([coalesce(p.passengerInfo.passengerNumber, 1) FOR p IN fare.passengerInfoList])
-        AS passengers,
+    list_sum([
+        if(is_set(p.passengerNotAvailableInfo), 0, coalesce(p.passengerInfo.passengerNumber, 1))
+        FOR p IN fare.passengerInfoList
+    ]) AS passengers,
     fare.totalFare.currency AS currency,
-    fare.validatingCarrierCode AS carrier,
-    false AS one_way,
-    list_transform(ways, lambda way, n: leg(
-        dates[n].departureDate + way.days[1]
-        + try_cast(left(way.flights[1].departure."time", 5) AS TIME),
-        dates[n].departureDate + way.days[-1] + coalesce(way.flights[-1].arrival.dateAdjustment, 0)
-        + try_cast(left(way.flights[-1].arrival."time", 5) AS TIME),
-        way.minutes,
+    nullif(nullif(fare.validatingCarrierCode, ''), '**') AS carrier,
+    one_way,
+    direction,
+    CASE
+        WHEN kind IN ('soldOut', 'departed', 'legMissed') OR is_set(offer.failed)
+            OR (fare IS NULL AND list_bool_or([is_set(p.soldOut) FOR p IN offer.pricingInformation]))
+            THEN 'not available'
+    END AS refusal,
+    list_transform(ways, lambda way: leg(
+        way.leaves,
+        way.lands,
+        coalesce(
+            way.minutes,
+            date_diff('minute', way.leaves, way.lands)
+            + ahead(way.flights[1].departure."time") - ahead(way.flights[-1].arrival."time"),
+            if(len(way.flights) = 1, way.flights[1].elapsedTime, NULL)
+        ),
         way.flights[1].departure.airport,
         way.flights[-1].arrival.airport,
-        [1 + coalesce(s.stopCount, 0) FOR s IN way.flights],
+        [1 + coalesce(greatest(s.stopCount, len(s.hiddenStops)), 0) FOR s IN way.flights],
         [s.carrier.marketing FOR s IN way.flights],
         [s.carrier.marketingFlightNumber FOR s IN way.flights]
     )) AS legs
-FROM resolved;
+FROM timed;

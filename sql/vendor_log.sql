@@ -6,11 +6,17 @@ WITH outcomes AS (
         CASE
             WHEN list_has_any(json_keys(response), ['errors', 'error', 'errorCode'])
                 OR json_exists(response, '$.OTA_AirLowFareSearchRS.Errors')
+                OR list_contains(
+                    response ->> '$.groupedItineraryResponse.messages[*].severity', 'Error'
+                )
                 THEN 'the vendor returned an error'
             WHEN coalesce(json_array_length(coalesce(response -> 'data', response)), 0) = 0 AND (
                 coalesce(len(json_keys(response)), 0) = 0 OR list_has_any(
                     json_keys(response),
-                    ['data', 'meta', 'OTA_AirLowFareSearchRS', 'groupedItineraryResponse']
+                    [
+                        'data', 'meta', 'OTA_AirLowFareSearchRS', 'PricedItineraries',
+                        'groupedItineraryResponse'
+                    ]
                 )
             ) THEN 'the response has no itineraries'
             ELSE 'the response is not Amadeus, Sabre or Duffel JSON'
@@ -21,19 +27,27 @@ WITH outcomes AS (
 directed AS (
     SELECT
         itineraries.*,
-        one_way AND len(legs) = 1
-        AND (requested_departure_2 IS NOT NULL OR max(len(legs)) OVER response > 1) AS is_half,
+        one_way AND len(legs) = 1 AND (
+            coalesce(requested_departure_2, requested_arrival_2) IS NOT NULL
+            OR max(greatest(len(legs), direction)) OVER response > 1
+        ) AS is_half,
         -- The way back leaves later, or from where the first flight of all is bound.
-        legs[1].leaves::DATE > min(legs[1].leaves::DATE) OVER response + 1
-        OR legs[1].origin = arg_min(legs[1].destination, legs[1].leaves) OVER response AS is_back
+        coalesce(
+            direction = 2,
+            legs[1].leaves::DATE > min(legs[1].leaves::DATE) OVER response + 1
+            OR legs[1].origin = arg_min(legs[1].destination, legs[1].leaves) OVER response
+        ) AS is_back,
+        max(direction) OVER response > 2 AND is_half AS is_part
     FROM itineraries
     JOIN requests USING (_line)
+    WHERE refusal IS NULL
     WINDOW response AS (PARTITION BY _line)
 ),
 paired AS (
     SELECT
         there._line,
         there.itinerary_id || '+' || back.itinerary_id AS itinerary_id,
+        there.alias || '+' || back.alias AS alias,
         there.total + back.total AS total,
         there.passengers,
         there.currency,
@@ -43,11 +57,14 @@ paired AS (
     FROM directed AS there
     JOIN directed AS back ON there._line = back._line AND there.legs[1].lands < back.legs[1].leaves
     WHERE there.is_half AND back.is_half AND back.is_back AND NOT there.is_back
+        AND there.is_part IS NOT TRUE AND there.currency IS NOT DISTINCT FROM back.currency
 ),
 trips AS (
     FROM directed WHERE is_half IS NOT TRUE OR _line NOT IN (SELECT _line FROM paired)
     UNION ALL BY NAME
     FROM paired
+    UNION ALL BY NAME
+    FROM itineraries WHERE refusal IS NOT NULL
 )
 SELECT
     requests.* EXCLUDE (origin, destination, booked_itinerary_id),
@@ -68,13 +85,16 @@ SELECT
     NULL::DOUBLE AS seats_left,
     coalesce(requests.origin, legs[1].origin) AS origin,
     coalesce(requests.destination, legs[1].destination) AS destination,
-    itinerary_id = booked_itinerary_id AS booked,
-    CASE WHEN NOT bool_or(booked) OVER (PARTITION BY _line)
-        THEN 'booked_itinerary_id names no itinerary of its response and was ignored'
+    itinerary_id = booked_itinerary_id OR coalesce(alias = booked_itinerary_id, false) AS booked,
+    CASE
+        WHEN NOT bool_or(if(refusal IS NULL, booked, NULL)) OVER (PARTITION BY _line)
+            THEN 'booked_itinerary_id names no itinerary of its response and was ignored'
+        ELSE remark
     END AS _remark,
     CASE
         WHEN outcome IS NOT NULL THEN outcome
-        WHEN len(legs) > 2 THEN 'a multi-city itinerary'
+        WHEN refusal IS NOT NULL THEN refusal
+        WHEN len(legs) > 2 OR is_part THEN 'a multi-city itinerary'
         WHEN is_half THEN 'half of a round trip, with no other half'
         WHEN legs[1].leaves IS NULL OR itinerary_id IS NULL THEN 'an offer with no flight or no id'
         WHEN total IS NULL OR NOT isfinite(total) OR total < 0 THEN 'an offer with no price'

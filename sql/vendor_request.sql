@@ -4,7 +4,7 @@ WITH parts AS (
     SELECT
         _line,
         coalesce(try_cast(record ->> 'request' AS JSON), '{}') AS request,
-        coalesce(record -> '$.response.data', record -> '$.data') AS echo,
+        coalesce(record -> '$.response.data', record -> '$.data', record -> 'response') AS echo,
         listed(request -> 'originDestinations') AS amadeus,
         listed(request -> '$.OTA_AirLowFareSearchRQ.OriginDestinationInformation') AS sabre,
         listed(coalesce(request -> '$.data.slices', request -> 'slices', echo -> 'slices')) AS duffel
@@ -13,6 +13,9 @@ WITH parts AS (
 SELECT
     _line,
     json_merge_patch(json_object(
+        'request_id', if(json_exists(echo, '$.offers'), echo ->> 'id', NULL),
+        'requested_arrival_1', replace(sabre[1] ->> 'ArrivalDateTime', 'T00:00:00', ''),
+        'requested_arrival_2', replace(sabre[2] ->> 'ArrivalDateTime', 'T00:00:00', ''),
         'requested_departure_1', coalesce(
             request ->> 'departureDate',
             nullif(concat_ws(

@@ -113,3 +113,17 @@ def browser(playwright):
     """Debian's Chromium, which can resolve no name and so reaches nothing but loopback."""
     flags = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server"]
     return playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
+
+
+def shop(days=150, seed=0):
+    """A log of 40 searches a day for four flights, and its bookings. A dollar costs 0.01."""
+    random = np.random.default_rng(seed)
+    search, place = np.divmod(np.arange(days * 160), 4)
+    prices = random.uniform(150, 300, (days, 1)) * random.lognormal(0, 0.1, (days, 4))
+    log = pd.DataFrame({"search": search, "shopper": 1 + search})
+    log["flight"] = np.array(["XY6", "XY41", "XY318", "U22077"])[place]
+    log["date"] = pd.date_range("2026-01-13", periods=days).strftime("%Y-%m-%d")[search // 40]
+    log["price"] = prices.round()[search // 40, place]
+    felt = (-0.5 - 0.01 * log["price"] + random.gumbel(size=len(log))).to_numpy()
+    best = np.maximum(felt.reshape(-1, 4).max(axis=1), random.gumbel(size=days * 40))
+    return log, log.loc[felt == best[search], ["date", "flight"]].reset_index(drop=True)

@@ -87,6 +87,11 @@ class Chunk:
             case ast.Compare(left=left, ops=[comparison], comparators=[right]):
                 if isinstance(comparison, ast.Eq | ast.NotEq) and isinstance(right, ast.Constant):
                     equal = self.as_categories(left).matches(right.value)
+                    if (
+                        not isinstance(right.value, str)
+                        and (codes := self._codes(left)) is not None
+                    ):
+                        equal = codes == right.value
                     return (equal == isinstance(comparison, ast.Eq)).astype(float)
                 return self._apply(OPERATORS[type(comparison)], left, right)
         assert isinstance(node, ast.Call)
@@ -122,14 +127,30 @@ class Chunk:
             return Categories(
                 np.where(found.codes < 0, len(found.labels), found.codes), [*found.labels, value]
             )
-        numbers = self._number(lenient.evaluate(node), node)
+        numbers = lenient.as_number(node)
         return np.where(np.isnan(numbers), self._number(value, node), numbers)
 
     def _apply(self, function: Callable[..., Any], *nodes: ast.expr) -> np.ndarray:
-        return np.asarray(function(*(self._number(self.evaluate(n), n) for n in nodes)), float)
+        return np.asarray(function(*map(self.as_number, nodes)), float)
+
+    def as_number(self, node: ast.expr) -> np.ndarray | float:
+        return self._number(self.evaluate(node), node)
+
+    def _codes(self, node: ast.expr) -> np.ndarray | None:
+        """Of a column that has value labels."""
+        if not isinstance(node, ast.Name):
+            return None
+        column = self.rows.find(node.id, as_text=True)
+        if (codes := self.rows.codes(column, *self.span)) is None:
+            return None
+        return (
+            self._checked(codes, column) if self.rows.numbers(column, *self.span) is None else None
+        )
 
     def _number(self, value: Value, node: ast.expr) -> np.ndarray | float:
         if isinstance(value, Categories | str):
+            if (codes := self._codes(node)) is not None:
+                return codes
             raise InputError(
                 f"{self.rows.source}: the formula needs numbers, and {ast.unparse(node)} is text. "
                 'Use it as a category, or compare it, as in I(room == "Suite").'

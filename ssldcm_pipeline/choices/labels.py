@@ -86,7 +86,7 @@ def names_choice(
 
 def _numbers(rows: Rows, column: str, start: int, stop: int) -> tuple[pd.Series, np.ndarray]:
     series, values = rows.read(column, start, stop), rows.numbers(column, start, stop)
-    if values is None:
+    if values is None and (values := rows.codes(column, start, stop)) is None:
         _reject(rows, series, start, series.notna().to_numpy(), "a number")
     return series, np.full(len(series), np.nan) if values is None else values
 

@@ -47,7 +47,9 @@ def to_long(rows: FrameRows, roles: Roles, wide: Wide) -> tuple[FrameRows, list[
         choice = None
     table, notes = rows.table, list[str]()
     others = [column for column in rows.columns if column != choice and not is_ours(column)]
-    answers = _answers(table[choice], others, wide) if choice else None
+    answers = (
+        _answers(_as_columns_say(table, choice, others, wide), others, wide) if choice else None
+    )
     names = _names(rows, roles, wide, answers, others, notes)
     stems = _stems(others, names, _labels(roles) + ([roles.available] if roles.available else []))
     if not stems:
@@ -91,6 +93,26 @@ def to_long(rows: FrameRows, roles: Roles, wide: Wide) -> tuple[FrameRows, list[
 
 def _labels(roles: Roles) -> list[str]:
     return [name for name in (roles.choice, roles.counts, roles.rank, roles.candidates) if name]
+
+
+def _as_columns_say(table: pd.DataFrame, choice: str, columns: list[str], wide: Wide) -> pd.Series:
+    """A choice with value labels as those or as its codes, whichever name the alternatives."""
+    if (codes := table.get(number_column(choice))) is None:
+        return table[choice]
+    listed = set(map(level_key, wide.alternatives or ()))
+    unanswered = set(map(level_key, as_list(wide.unanswered)))
+    forms = [
+        cells.astype(object).map(label, na_action="ignore") for cells in (table[choice], codes)
+    ]
+    blank = np.any([form.map(level_key).isin(unanswered) for form in forms], axis=0)
+
+    def fit(form: pd.Series) -> int:
+        names = form.dropna().unique().tolist()
+        if listed:
+            return len(listed & set(map(level_key, names)))
+        return sum(map(len, _stems(columns, names).values()))
+
+    return max((form.mask(blank) for form in forms), key=fit)
 
 
 def _answers(column: pd.Series, columns: Sequence[str], wide: Wide) -> Categories:

@@ -1,7 +1,8 @@
 """One matching column on both sides: equal codes wherever the two mean the same value."""
 
+import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 
 import numpy as np
@@ -14,6 +15,9 @@ from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.ambiguous import as_numbers, as_times
 from ssldcm_pipeline.reading.rows import FrameRows, Rows
 
+_GAP = re.compile(r"(?<=\w)(?:[ _/-]+|(?<!\d)\.)(?=\w)")
+_FLIGHT = re.compile(r"([a-z]{2,3}|[a-z]\d|\d[a-z]) ?0*(\d{1,4}) ?([a-z]?)")
+
 
 @dataclass(frozen=True)
 class Key:
@@ -24,6 +28,8 @@ class Key:
     """A code per booking, or -1 for a value that no offer has."""
     untimely: np.ndarray
     """Per booking: whether this is a date, before the log's first or after its last."""
+    shifted: dict[int, np.ndarray] = field(default_factory=dict)
+    """For dates: the bookings' codes, were they a day earlier or later."""
 
     @classmethod
     def of(cls, rows: Rows, name: str, booked: pd.Series, source: str) -> "Key":
@@ -47,13 +53,14 @@ class Key:
                         f'{source}: the dates in "{name}" match the log as well with the day first '
                         "as with the month first. Write them like 2026-03-04, or set date_order."
                     )
-        untimely = np.zeros(len(values), bool)
+        untimely, shifted = np.zeros(len(values), bool), {}
         if kind == "time":
+            shifted = {by: levels.get_indexer(theirs + by * DAY)[booking_codes] for by in (-1, 1)}
             untimely = (theirs < np.nanmin(ours) // DAY * DAY) | (
                 theirs >= (np.nanmax(ours) // DAY + 1) * DAY
             )
         codes = codes.astype(np.int32)[offer_codes]
-        return cls(name, codes, indices[best][booking_codes], untimely[booking_codes])
+        return cls(name, codes, indices[best][booking_codes], untimely[booking_codes], shifted)
 
 
 def joined(keys: Sequence[Key], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +103,27 @@ def _readings(ours: pd.Series, theirs: pd.Series) -> Iterator[tuple[str, np.ndar
     for one, other in product(_numbers(ours), _numbers(theirs)):
         yield "number", one, other
     if not all(numeric):
-        yield "text", _keys(ours), _keys(theirs)
+        yield "text", (known := _keys(ours)), _as_spelled(known, _keys(theirs))
+
+
+def _as_spelled(known: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Codes such as "xy-0041" as the log has them, unless it has several that they could be."""
+    unknown = ~pd.Index(keys).isin(known)
+    if not unknown.any():
+        return keys
+    spellings = pd.Series(known, list(map(_bare, known))).drop_duplicates()
+    spellings = spellings[~spellings.index.duplicated(keep=False)].to_dict()
+    keys[unknown] = [spellings.get(_bare(key), key) for key in keys[unknown]]
+    return keys
+
+
+def _bare(code: str) -> str:
+    """Without gaps and leading zeros. An airline's code can have a digit, as in U2 0041."""
+    if not re.search(r"[^\W\d]", code):
+        return code
+    if flight := _FLIGHT.fullmatch(code := _GAP.sub(" ", code)):
+        return "".join(flight.groups())
+    return re.sub(r"(?<!\d) | (?!\d)", "", re.sub(r"(?<!\d)0+(?=\d)", "", code))
 
 
 def _keys(values: pd.Series) -> np.ndarray:

@@ -39,7 +39,7 @@ def bootstrapped(
         )
     if used_bookings != (bookings is not None):
         raise InputError("Give the bootstrap the bookings that the fit had, and only those.")
-    table = Bookings.of(bookings, estimator.formula, estimator.count) if used_bookings else None
+    table = Bookings.of(bookings, estimator.get_params()).once() if used_bookings else None
     cluster = cluster or data.table.roles.customer
     groups = np.arange(len(data)) if cluster is None else data.groups(cluster)
     seeds = np.random.default_rng(random_state).integers(2**31, size=draws).tolist()

@@ -15,6 +15,7 @@ from ssldcm_pipeline.decisions.market import Market
 from ssldcm_pipeline.decisions.planning.plan import Request, plan
 from ssldcm_pipeline.errors import ModelWarning, require
 from ssldcm_pipeline.estimators.bookings.sales import sales_of
+from ssldcm_pipeline.estimators.bookings.screening import as_fitted
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.facing import facing
@@ -171,6 +172,7 @@ class PostEstimation:
         seed = self.model_.settings.get("random_state") or 0
         asked = Request(price, capacity, uses, cost, own, max_change, steps, test, seed)
         warn(facing(self.model_.without_controls(), data)[1])
+        data = as_fitted(self.model_, data)
         found = plan(self.model_, data, sales_of(self.model_, data, bookings), asked).advice
         warn(found.notes)
         return found.column(slice(None))

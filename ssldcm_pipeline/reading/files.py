@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from ssldcm_pipeline import parallel
 from ssldcm_pipeline.errors import require
-from ssldcm_pipeline.reading import json_lines, plain_text, raw_rows, typed, unpacking
+from ssldcm_pipeline.reading import json_lines, labelled, plain_text, programs, raw_rows, unpacking
 from ssldcm_pipeline.reading.names import (
     FILE,
     LINE,
@@ -41,6 +41,8 @@ class Opened:
     names: list[str] = field(default_factory=list)
     cells: Path | None = None
     """Parquet with the cells, if they are in that form already."""
+    labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+    factors: Mapping[str, Sequence[str]] = field(default_factory=dict)
     records: Path | None = None
     """For JSON: Parquet with each line's object."""
     rows: Callable[[], Iterator[raw_rows.Row]] | None = None
@@ -61,11 +63,9 @@ def opening(
         file = Opened(name, options, folder)
         plain = unpacking.decompressed(path, name, file.scratch)
         head = unpacking.first_bytes(plain)
-        require(
-            head[257:262] != b"ustar", f"{name} is a tar archive. Unpack it, and pass the folder."
-        )
-        file.cells = typed.as_parquet(plain, name, head, file.scratch)
-        if file.cells:
+        if typed := programs.as_parquet(plain, name, head, file.scratch):
+            file.cells, file.labels, file.factors = typed.path, typed.labels, typed.factors
+            file.notes += typed.notes
             with unpacking.as_damage(name, pa.ArrowInvalid, OSError):
                 file.names = pq.read_schema(file.cells).names
         elif head.startswith(b"PK\x03\x04"):
@@ -141,16 +141,17 @@ def convert_opened(
     file: Opened, target: Path, columns: Sequence[Column], others: bool = False
 ) -> Converted:
     """As `convert`. One pass profiles every cell, and the next writes what that has settled."""
-    profiles = [Profile(*pair, file.options) for pair in _match(file, columns, others)]
+    profiles = [p for pair in _match(file, columns, others) for p in _profiles(file, *pair)]
     batches, rows = _cells(file, list(dict.fromkeys(p.source for p in profiles))), 0
     for batch in batches():
         rows, lines = rows + len(batch), batch[LINE]
         tasks = [(p, batch[p.source], lambda row, at=lines: f"line {at[row]}") for p in profiles]
-        parallel.run_here(Profile.add, tasks, len(batch))
+        parallel.run_here(lambda p, *given: p.add(*given), tasks, len(batch))
     require(rows, f"{file.name} has a header and no rows. Export it again with its rows.")
     notes, problems = settle(profiles, file.name, file.delimiter)
     written = {p.column.name: (p, p.kind) for p in profiles}
-    kinds = {name: kind for name, (_, kind) in written.items()}
+    beside = set(map(number_column, written))
+    kinds = {name: kind for name, (_, kind) in written.items() if name not in beside}
     written |= {
         number_column(p.column.name): (p, "number") for p in profiles if p.needs_numbers_beside
     }
@@ -162,11 +163,21 @@ def convert_opened(
     ) as writer:
         for batch in batches():
             cells = [(profile, batch[profile.source], kind) for profile, kind in written.values()]
-            arrays = [*parallel.run_here(Profile.convert, cells, len(batch)), batch[LINE]]
+            arrays = [*parallel.run_here(lambda p, *given: p.convert(*given), cells, len(batch))]
+            arrays += [batch[LINE]]
             arrays += [pa.nulls(len(batch), kind) for kind in absent.values()]
             writer.write_table(pa.table(arrays, schema=schema), database.ROW_GROUP)
     signs = [sign for p in profiles if p.kind == "number" for sign in p.currencies]
     return Converted(rows, kinds, file.notes + notes, problems, currency=min(signs, default=None))
+
+
+def _profiles(file: Opened, column: Column, source: str) -> list[Profile]:
+    profile = Profile(column, source, file.options)
+    if source in file.labels:
+        return labelled.with_labels(profile, file.labels[source])
+    if source in file.factors:
+        return labelled.with_levels(profile, file.factors[source])
+    return [profile]
 
 
 def _match(file: Opened, columns: Sequence[Column], others: bool) -> list[tuple[Column, str]]:

@@ -16,7 +16,7 @@ _BESIDE = "_number:"
 
 
 def number_column(column: str) -> str:
-    """Where the reader puts the numbers of text with a decimal comma, such as "5,538 km"."""
+    """Where the reader puts the codes of labels, and the numbers of text such as "5,538 km"."""
     return _BESIDE + column
 
 

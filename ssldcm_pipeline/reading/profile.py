@@ -65,7 +65,7 @@ class Profile:
     units: set[str] = field(default_factory=set)
 
     def add(self, array: pa.Array, locate: Locate) -> None:
-        array, asked = self._plain(array), self.column.kind
+        array, asked = self.plain(array), self.column.kind
         native = native_kind(array)
         if asked == "clock":
             return
@@ -145,7 +145,7 @@ class Profile:
         _note_readings("time", spellings.times(text), filled, note)
         note("zoned", matching(text, r"\d(?:Z|\s?UTC|\+00:?00)$"))
 
-    def _plain(self, array: pa.Array) -> pa.Array:
+    def plain(self, array: pa.Array) -> pa.Array:
         try:
             array, self.remark = plain_array(array, self.source, self.column.kind == "id")
         except Unreadable as error:
@@ -260,7 +260,7 @@ class Profile:
 
     def convert(self, array: pa.Array, kind: Kind | None = None) -> pa.Array:
         """As its settled kind, or as the one that it `reads_as`."""
-        array, kind = self._plain(array), kind or self.kind
+        array, kind = self.plain(array), kind or self.kind
         if native_kind(array) == "time" and getattr(array.type, "tz", None):
             array = pc.local_timestamp(array)
         if kind == "clock" and native_kind(array) == "time":  # a typed midnight is a date

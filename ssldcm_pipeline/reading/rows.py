@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.errors import InputError, require
 from ssldcm_pipeline.reading.names import FILE, LINE, POSITION, number_column, require_column
 from ssldcm_pipeline.reading.options import Column, Kind, ReadOptions
 from ssldcm_pipeline.reading.profile import Profile, settle
@@ -48,9 +48,20 @@ class Rows:
             return None if profile.seen["filled"] else np.full(len(cells), np.nan)
         kind: Kind = profile.reads_as
         values = profile.convert(as_arrow(cells), kind).cast(pa.float64()).to_numpy(False)
-        if (beside := self._beside(column, start, stop)) is not None:
-            values = np.where(beside.isna(), values, beside)
+        if (beside := self.codes(column, start, stop)) is not None:
+            values = np.where(np.isnan(beside), values, beside)
         return np.where(cells.isna(), np.nan, values)
+
+    def codes(self, column: str, start: int, stop: int) -> np.ndarray | None:
+        """The numbers that the reader put beside a column of text, such as its labels' codes."""
+        if (beside := self._beside(column, start, stop)) is None:
+            return None
+        codes = beside.to_numpy(float, na_value=np.nan)
+        return None if np.isinf(codes).any() else codes
+
+    @cached_property
+    def _declared(self) -> dict[str, bool]:
+        return {}
 
     @cached_property
     def _profiles(self) -> dict[str, Profile]:
@@ -59,17 +70,18 @@ class Rows:
     def _profile(self, column: str) -> Profile:
         """Text such as "10 kg" is a category or a number, as a formula pleases. Whether it can be
         a number is settled once, by the reader's rules, on all of its rows."""
-        profile = Profile(Column(column), column, ReadOptions(decimal="."))
+        profile, settled = Profile(Column(column), column, ReadOptions(decimal=".")), True
         for start in range(0, len(self), BATCH_ROWS):
             cells = self.read(column, start, stop := min(start + BATCH_ROWS, len(self)))
             if (beside := self._beside(column, start, stop)) is not None:  # marks are settled
                 text = cells.astype(str)
                 cells = text.where(beside.isna(), text.str.replace("[.,]", "", regex=True))
+            settled &= beside is not None and bool((beside.notna() | cells.isna()).all())
             profile.add(as_arrow(cells), lambda row, first=start: self.locate(first + row))  # type: ignore[misc]
         profile.find_kind()
         if profile.reads_as == "number":
             for problem in settle([profile], self.source, ",")[1].values():
-                raise InputError(problem)
+                require(settled, problem)  # else they are labels, such as "Direct" and "1 stop"
         return profile
 
     def _beside(self, column: str, start: int, stop: int) -> pd.Series | None:
@@ -81,8 +93,13 @@ class Rows:
         raise NotImplementedError
 
     def is_categorical(self, column: str) -> bool:
-        """Whether the user declared this column's values to be categories."""
-        return False
+        """Whether the user declared this column's values to be categories. A file does so by
+        infinite numbers beside them."""
+        if column not in self._declared:
+            starts = range(0, len(self) * (number_column(column) in self.columns), BATCH_ROWS)
+            parts = (self._beside(column, n, min(n + BATCH_ROWS, len(self))) for n in starts)
+            self._declared[column] = any(np.isinf(np.asarray(p, float)).any() for p in parts)
+        return self._declared[column]
 
     def find(self, name: str, as_text: bool = False) -> str:
         column = require_column(name, self.columns, self.source)
@@ -129,9 +146,8 @@ class FrameRows(Rows):
         return len(self.table if self.order is None else self.order)
 
     def is_categorical(self, column: str) -> bool:
-        return (
-            isinstance(self._series[column].dtype, pd.CategoricalDtype) and column not in self.coded
-        )
+        own = isinstance(self._series[column].dtype, pd.CategoricalDtype)
+        return (own and column not in self.coded) or super().is_categorical(column)
 
     def in_input_order(self, values: np.ndarray, fill: float) -> pd.Series:
         restored = np.full(len(self.table), fill)

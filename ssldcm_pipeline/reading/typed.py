@@ -1,18 +1,11 @@
-"""Tables whose cells have types already: Parquet's many, and other programs' files."""
+"""Cells that have types already: Parquet's many, as the few that the reader knows."""
 
 import re
-from importlib import import_module
-from pathlib import Path
-from typing import Any
 
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
-from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.options import Kind
-from ssldcm_pipeline.reading.unpacking import as_damage
 
 _SECONDS = {"second": 1, "minute": 60, "min": 60, "hour": 3600, "day": 86400, "night": 86400}
 
@@ -62,57 +55,3 @@ def native_kind(array: pa.Array) -> Kind | None:
     if types.is_timestamp(kind) or types.is_date(kind):
         return "time"
     return "number" if types.is_integer(kind) or types.is_floating(kind) else None
-
-
-def as_parquet(path: Path, name: str, head: bytes, scratch: Path) -> Path | None:
-    """The file as Parquet, if it is of one of the typed formats."""
-    if head.startswith(b"PAR1"):
-        return path
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(
-            f"{name} is an old Excel workbook, or has a password. Save it as xlsx or CSV."
-        )
-    with as_damage(name, Exception):  # each library has errors of its own
-        if head.startswith(b"ARROW1"):
-            table = pa.ipc.open_file(path).read_all()
-        elif (frame := _other_programs(path, name, head)) is not None:
-            table = pa.Table.from_pandas(frame, preserve_index=False)
-        else:
-            return None
-    pq.write_table(table, target := scratch / "typed-cells.parquet")
-    return target
-
-
-def _other_programs(path: Path, name: str, head: bytes) -> pd.DataFrame | None:
-    if head.startswith(b"<stata_dta>") or re.match(rb"[f-s][\x01\x02]\x01\x00", head):
-        codes = pd.read_stata(path, convert_categoricals=False)
-        return _labelled(codes, pd.read_stata(path, order_categoricals=False))
-    if head.startswith((b"$FL2", b"$FL3")):
-        read = _optional("pyreadstat", name, "an SPSS file").read_sav
-        return _labelled(read(str(path))[0], read(str(path), apply_value_formats=True)[0])
-    if re.match(rb"RD[XA][23]\n|X\n\x00\x00\x00", head):
-        frames = _optional("pyreadr", name, "an R data file").read_r(str(path))
-        if len(frames) != 1:
-            raise InputError(f"{name} holds {len(frames)} data frames. Save the one with saveRDS.")
-        return next(iter(frames.values()))
-    return None
-
-
-def _optional(module: str, name: str, what: str) -> Any:
-    try:
-        return import_module(module)
-    except ImportError:
-        raise InputError(
-            f"{name} is {what}. To read it: pip install {module}. Or save it as CSV."
-        ) from None
-
-
-def _labelled(codes: pd.DataFrame, labels: pd.DataFrame) -> pd.DataFrame:
-    """A column takes its value labels if every value has one, unless it is a flag."""
-    named = {
-        name: column.astype(object)
-        for name, column in labels.select_dtypes("category").items()
-        if all(isinstance(value, str) for value in column.dropna().unique())
-        and not set(codes[name].dropna()) <= {0, 1}
-    }
-    return codes.assign(**named)

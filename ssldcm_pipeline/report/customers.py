@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.ticker import FuncFormatter, PercentFormatter
 
 from ssldcm_pipeline.decisions.market import Market
+from ssldcm_pipeline.estimators.bookings.screening import as_fitted
 from ssldcm_pipeline.report.figures import Chart, drawing
 from ssldcm_pipeline.report.wording import number
 from ssldcm_pipeline.storage.writing import read_table
@@ -70,7 +71,7 @@ def _buying(run: Run) -> Card:
                 "set outside_option."
             ],
         )
-    some = run.value("offers").thinned(300_000)
+    some = as_fitted(model, run.value("offers")).thinned(300_000)
     if some.table.market_size not in (None, 1) and not isinstance(some.table.market_size, str):
         offers = run.value("offers")
         sold = offers.totals(offers.chosen()) @ offers.weight * offers.table.weight_unit

@@ -21,6 +21,7 @@ from ssldcm_pipeline.report.plan import plan_of
 from ssldcm_pipeline.report.price_effects import price_effects_of
 from ssldcm_pipeline.report.sales import sales_of
 from ssldcm_pipeline.report.segments import segments_of
+from ssldcm_pipeline.report.traffic import traffic_of
 from ssldcm_pipeline.report.trees import cluster_tree
 from ssldcm_pipeline.report.verdict import on_methods, on_predictions, verdict
 from ssldcm_pipeline.report.wording import MAIN_METRIC, METRICS, number, share
@@ -104,6 +105,7 @@ def render(run: Run, earlier: Sequence[Path]) -> tuple[str, list[str]]:
         rule=_info(run, "dominance_labels"),
         values=values,
         sales=sales,
+        traffic=traffic_of(run),
         truth=truth,
         price=price,
         plan=(plan := plan_of(run)),

@@ -10,9 +10,10 @@ from ssldcm_pipeline.estimators.bookings.matching import described
 from ssldcm_pipeline.reading.names import find_column
 from ssldcm_pipeline.storage.writing import read_table, replacing, write_csv
 from ssldcm_pipeline.studies.domains.registry import domain_of
+from ssldcm_pipeline.studies.ingest.traffic import totals
 from ssldcm_pipeline.studies.run import Run
 
-SHOWN_FILES = 20
+SHOWN_FILES, SHOWN_DAYS = 20, 7
 ENVELOPE = ("request", "response", "data", "meta")
 """Of a vendor's log: these are opened, and their contents listed."""
 
@@ -33,9 +34,12 @@ def findings(run: Run) -> Iterator[str]:
             if "matched" in booked
             else f"{booked['bookings']:,.0f} bookings, which enter by their totals."
         )
+    if booked.get("traffic"):
+        yield from _traffic(run)
     for part in offers["set_aside"][:SHOWN_FILES]:
         yield "Set aside in {file}: {rows:,} rows, {reason} (first: line {line}).".format_map(part)
     notes = [*run.inputs.notes, *offers["notes"], *data.notes, *booked.get("notes", [])]
+    notes += booked.get("warnings", [])
     try:
         features = run.get("features").info
         yield f"Formula: {features['full_formula']} (coefficients: {len(features['terms'])})"
@@ -52,6 +56,22 @@ def findings(run: Run) -> Iterator[str]:
             "No request has a label, so there is nothing to learn from. Name the column of "
             "choices under [columns], or give a table of bookings."
         )
+
+
+def _traffic(run: Run) -> Iterator[str]:
+    """The latest days, and the largest markets."""
+    entry = run.get("bookings")
+    table, named = read_table(entry.path / "traffic.parquet"), entry.info["traffic"]
+    for by in (by for by in ("day", "market") if named[by]):
+        each = totals(table, by)
+        shown = each.tail(SHOWN_DAYS) if by == "day" else each.nlargest(SHOWN_DAYS, "searches")
+        names = [str(name).removesuffix(" 00:00:00") for name in shown.index]
+        title = f"{by.capitalize()} ({len(shown):,} of {len(each):,})"
+        width = max(map(len, [title, *names]))
+        yield f"\n{title:{width}}  {'Searches':>10}  Conversion"
+        for name, row in zip(names, shown.itertuples(), strict=True):
+            yield f"{name:{width}}  {row.searches:10,.0f}  {row.conversion:10.1%}"
+    yield ""
 
 
 def _columns(run: Run) -> Iterator[str]:

@@ -15,6 +15,7 @@ from ssldcm_pipeline.decisions.effects import LEAVE, groups_of
 from ssldcm_pipeline.decisions.market import Market
 from ssldcm_pipeline.decisions.willingness import willingness_to_pay
 from ssldcm_pipeline.errors import InputError, require
+from ssldcm_pipeline.estimators.bookings.screening import as_fitted
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.naming import plain, term_names
 from ssldcm_pipeline.reading.names import find_column
@@ -40,7 +41,7 @@ def write(run: Run, folder: Path) -> Info:
         raise Skipped(
             "the model rests on the dominance rule, which cannot say what customers would pay"
         )
-    offers, words = run.value("offers"), domain_of(study).words
+    offers, words = as_fitted(model, run.value("offers")), domain_of(study).words
     classes = sum(len(part.classes(model.encoder).coefs) for part in model.components)
     data = offers.thinned(max(WORK // classes, 10_000)).in_memory()
     market = Market(model, data, price, study.columns.cost, study.columns.own)

@@ -14,6 +14,7 @@ from ssldcm_pipeline.choices.timing import days
 from ssldcm_pipeline.decisions.planning.plan import PLAN_DAY, Request, plan
 from ssldcm_pipeline.errors import InputError, NoAdvice
 from ssldcm_pipeline.estimators.bookings.sales import sales_of
+from ssldcm_pipeline.estimators.bookings.screening import as_fitted
 from ssldcm_pipeline.reading.rows import FrameRows
 from ssldcm_pipeline.storage.writing import read_table, write_csv
 from ssldcm_pipeline.studies.domains.registry import domain_of
@@ -39,6 +40,7 @@ def write(run: Run, folder: Path) -> Info:
     data = run.value("offers").timed(timing)
     if not timing.time:
         raise InputError("A plan needs product, time and deadline under [columns]. Name them.")
+    data = as_fitted(model, data)
     today = days(data.table.rows, timing.time).max()
     size = study.price_test.size if study.price_test and test and today + 1 >= test.start else 0
     capacity, uses = domain.capacity(run, _products(data)) if given.path else (given.column, None)

@@ -64,7 +64,10 @@ class BookingsTable(Section):
     path: str | None = None
     coverage: Literal["all", "sample"] = "sample"
     count: str | None = None
-    match: list[str] | None = None
+    match: list[str] | dict[str, str] | None = None
+    booking_id: str | None = None
+    drop_repeats: bool = True
+    drop_robots: bool = True
     log_share: float = Field(default=1.0, gt=0, le=1)
     cluster: str | None = None
 

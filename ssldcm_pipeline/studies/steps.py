@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from ssldcm_pipeline.errors import require
-from ssldcm_pipeline.estimators.bookings.matching import match
-from ssldcm_pipeline.estimators.bookings.outcomes import Demand
+from ssldcm_pipeline.estimators.bookings.matching import default_columns
+from ssldcm_pipeline.estimators.bookings.outcomes import demand_in
 from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.models.designs import encoder_for
@@ -20,7 +20,7 @@ from ssldcm_pipeline.reading.sources import partition_of
 from ssldcm_pipeline.storage.writing import read_table
 from ssldcm_pipeline.studies import decisions, final_model, price_effects, price_plan, tables
 from ssldcm_pipeline.studies.domains.registry import domain_of
-from ssldcm_pipeline.studies.ingest import bookings, staging
+from ssldcm_pipeline.studies.ingest import bookings, staging, traffic
 from ssldcm_pipeline.studies.ingest.inputs import BUNDLE, Inputs, digest_of
 from ssldcm_pipeline.studies.ingest.offers import Features, load_offers, usable_features
 from ssldcm_pipeline.studies.protocols.choices import testable
@@ -77,10 +77,11 @@ def _write_bookings(run: Run, folder: Path) -> Info:
     study, domain = run.study, domain_of(run.study)
     rows, notes = bookings.merge(run.inputs.bookings, partial(domain.read_bookings, study))
     rows.table.to_parquet(folder / "bookings.parquet")
-    table = Bookings.of(rows, study.formula, study.bookings.count)
+    table = _as_bookings(study, rows)
     info = {
         "file": rows.source,
-        "bookings": table.counts.sum(),
+        "bookings": table.once().counts.sum(),
+        "warnings": list(table.notes),
         "notes": notes,
         "problems": rows.problems,
     }
@@ -91,20 +92,34 @@ def _write_bookings(run: Run, folder: Path) -> Info:
         f"{rows.source}: no column ties these bookings to the offers. Give them those that say "
         "what was bought, such as the flight and its day, and name them in match.",
     )
-    data = run.value("offers")
-    demand = Demand.of(data, match(data, table, columns), study.bookings.log_share)
-    return info | demand.matches.account | {"match": columns, "linking": demand.linking}
+    offers, filled = run.value("offers"), run.get("offers").info["filled"]
+    if not (run.inputs.asked or study).bookings.match:
+        columns, more = default_columns(offers, table, columns)
+        notes += more
+    settings = study.bookings.model_dump() | {"formula": study.formula, "match": columns}
+    data, demand = demand_in(offers, table, settings)
+    seen, odd = traffic.write(data, demand.matches, domain.time(study), filled, folder)
+    info |= {"match": columns, "linking": demand.linking, "warnings": demand.notes}
+    return info | demand.matches.account | {"notes": notes + odd, "traffic": seen}
+
+
+def _as_bookings(study: Study, rows: FrameRows) -> Bookings:
+    """The domain has given their columns the offers' names."""
+    return Bookings.of(
+        rows, study.bookings.model_dump(exclude={"match"}) | {"formula": study.formula}
+    )
 
 
 def _read_bookings(run: Run, entry: Entry) -> Bookings | None:
     if not (info := entry.info):
         return None
     rows = FrameRows(info["file"], info["problems"], read_table(entry.path / "bookings.parquet"))
-    return Bookings.of(rows, run.study.formula, run.study.bookings.count)
+    return _as_bookings(run.study, rows)
 
 
 def _bookings_given(run: Run) -> Any:
-    return [digest_of(run.inputs.bookings), run.study.bookings.model_dump(exclude={"path"})]
+    given = bool((run.inputs.asked or run.study).bookings.match)
+    return [digest_of(run.inputs.bookings), run.study.bookings.model_dump(exclude={"path"}), given]
 
 
 FILES = Step(

@@ -2,6 +2,7 @@
 
 import tomllib
 
+import numpy as np
 import pytest
 from helpers import cli, offers
 
@@ -43,3 +44,39 @@ def test_public_files(guess, real_data, tmp_path, name, choice, is_wide):
     study = guess(real_data / "reference" / f"{name}.csv")
     assert (study["columns"]["choice"], "wide" in study) == (choice, is_wide)
     assert cli("check", tmp_path / "study.toml").exit_code == 0
+
+
+def test_a_counter_is_neither_the_choice_nor_a_feature(guess):
+    wide = TABLE.pivot(index="search", columns="offer", values="price").dropna(axis=1)
+    wide = wide.set_axis([f"price{k + 1}" for k in range(wide.shape[1])], axis=1)
+    cheap = (wide - np.random.default_rng(0).gumbel(size=wide.shape)).to_numpy().argmin(axis=1)
+    task = np.arange(len(wide)) % max(wide.shape[1], 3) + 1
+    study = guess(wide.assign(choice_task=task, answer=[f"alt{k + 1}" for k in cheap]))
+    assert study["columns"]["choice"] == "answer" and not study["request_features"]
+
+
+def test_ids_and_outcomes_are_left_out_with_their_reasons(guess, tmp_path):
+    random, search = np.random.default_rng(0), TABLE["search"].factorize()[0]
+    taken = TABLE["offer"].where(TABLE["booked"] > 0).groupby(search).transform("first")
+    riders = np.where(taken == TABLE["offer"][0], random.integers(2, 5, 300)[search], 1)
+    table = TABLE.assign(
+        hhid=random.integers(1e6, size=300)[search],
+        record=7 * search + search % 5,
+        riders=riders,
+        total=(TABLE["price"] + 3).where(TABLE["booked"] > 0),
+        seconds=40 * TABLE["booked"] + random.uniform(1, 30, len(TABLE)),
+        income=random.normal(50, 9, 300)[search],
+    )
+    study, text = guess(table), (tmp_path / "study.toml").read_text()
+    assert (study["formula"], study["request_features"]) == (
+        "price + quality + C(offer)",
+        ["income"],
+    )
+    for words in (
+        '"hhid": looks like an id',
+        '"record": rises from',
+        '"riders": all but tells',
+        '"total": is set only on the chosen',
+        '"seconds": singles out',
+    ):
+        assert words in text

@@ -13,8 +13,9 @@ from ssldcm_pipeline.choices.grammar import effects_of
 from ssldcm_pipeline.choices.loading import Source
 from ssldcm_pipeline.errors import InputError, one_of, require
 from ssldcm_pipeline.estimators.base import Estimator
-from ssldcm_pipeline.estimators.bookings import demand, matching, totals
-from ssldcm_pipeline.estimators.bookings.outcomes import Demand
+from ssldcm_pipeline.estimators.bookings import demand, totals
+from ssldcm_pipeline.estimators.bookings.ledgers import Match
+from ssldcm_pipeline.estimators.bookings.outcomes import Demand, demand_in
 from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.estimators.controls.instruments import Instruments, two_stages
 from ssldcm_pipeline.estimators.fitting.diagnosis import diagnose
@@ -31,7 +32,12 @@ class WithBookings(Estimator):
 
     Otherwise every request is taken to buy, and the bookings' totals are fitted. `coverage` is then
     "all" if they are the unlabeled requests' own, one each, or "sample" if they are a random sample
-    from the same population. Either way, `count` names a column of counts.
+    from the same population. Either way, `count` names a column of counts, and rows that share a
+    `booking_id` are one booking.
+
+    `match` can map the offers' columns to the bookings'. If the data names its customers, a matched
+    fit counts their repeats of a search once and sets robots aside, unless `drop_repeats` or
+    `drop_robots` is false.
 
     `instruments` and `history` are as in `Logit`. A history needs a match by product and day.
     """
@@ -39,12 +45,15 @@ class WithBookings(Estimator):
     coverage: Literal["all", "sample"] = "sample"
     count: str | None = None
     _: KW_ONLY
-    match: Sequence[str] | None = None
+    match: Match | None = None
     log_share: float = 1.0
     cluster: str | None = None
     nests: NestsGiven | None = None
     instruments: Instruments | None = None
     history: str | None = None
+    booking_id: str | None = None
+    drop_repeats: bool = True
+    drop_robots: bool = True
 
     _takes_effects = True
 
@@ -68,7 +77,7 @@ class WithBookings(Estimator):
         )
         if isinstance(bookings, Demand):
             return data, bookings
-        table = Bookings.of(bookings, self.formula, self.count)
+        table = Bookings.of(bookings, self.get_params())
         if (
             table_of(data).outside
             or self.match is not None
@@ -82,10 +91,11 @@ class WithBookings(Estimator):
                 data = replace(
                     data, table=data.table.changed(weight=data.table.weight * unit, weight_unit=1.0)
                 )
-            return data, Demand.of(data, matching.match(data, table, self.match), self.log_share)
+            return demand_in(data, table, self.get_params())
         require(
             self.cluster is None, "cluster is for matched bookings. Set match, or leave it out."
         )
+        table = table.once()
         if self.coverage == "all" and not np.isclose(
             table.counts.sum(), data.weight[~data.labeled].sum()
         ):
@@ -119,5 +129,7 @@ class BookingsLogit(WithBookings):
         if isinstance(table, Demand):
             model = demand.fit(solver, table, self.cluster, like)
         else:
+            for note in table.notes:
+                solver.training.note(note)
             model = totals.fit(solver, table, self.coverage == "sample", like)
         return model if like else self._finish(solver, model, table)

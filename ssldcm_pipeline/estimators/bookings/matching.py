@@ -1,7 +1,7 @@
 """Tying bookings to cells of offers, and accounting for each one."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,12 @@ import numpy as np
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.decisions.keys import Key, blamed, example, joined
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.estimators.bookings.ledgers import MONEY, repeating_ids
 from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.reading.names import find_column
 
-MANY, MOST = 0.05, 0.5
-"""The shares of unmatched bookings that bring a warning, and a refusal."""
+FEW, MANY, MOST = 0.01, 0.05, 0.5
+"""The shares of unmatched bookings that cost a default column, bring a warning, and a refusal."""
 
 
 @dataclass(frozen=True)
@@ -43,27 +44,56 @@ def shared_columns(data: ChoiceData, bookings: Bookings) -> list[str]:
     """Those that both tables have, but for ids of requests, labels and counts."""
     roles = data.table.roles
     barred = [name for role, name in vars(roles).items() if name and role != "alternative"]
+    barred += filter(None, [bookings.count, bookings.booking_id])
     names = [name for name in data.table.rows.columns if not name.startswith("_")]
-    names = [name for name in names if not find_column(name, [*barred, bookings.count or ""])]
+    names = [name for name in names if not find_column(name, barred)]
     return [name for name in names if find_column(name, bookings.rows.columns)]
 
 
+def default_columns(
+    data: ChoiceData, bookings: Bookings, names: Sequence[str] | None = None
+) -> tuple[list[str], list[str]]:
+    """The shared columns, or these, and notes on any that were left out. One is if it loses
+    bookings that the others match, and is an amount or adds little to what they tell apart."""
+    names, notes = list(shared_columns(data, bookings) if names is None else names), []
+    keys, rows = [_key(data, bookings, name) for name in names], data.table_rows()
+    while len(keys) > 1:
+        cells, booked = joined(keys, rows)
+        if (lost := bookings.counts * (booked < 0)).sum() <= FEW * bookings.counts.sum():
+            break
+        saved = []
+        for key in keys:
+            coarser, found = joined([other for other in keys if other is not key], rows)
+            spare = MONEY.search(key.name) or coarser.max() + 1 >= 0.9 * (cells.max() + 1)
+            saved.append(lost @ (found >= 0) if spare and not key.shifted else 0)
+        if max(saved) <= FEW * bookings.counts.sum():
+            break
+        keys.pop(worst := int(np.argmax(saved)))
+        notes.append(
+            f'{bookings.rows.source}: "{names.pop(worst)}" was left out of match, since it loses '
+            f"{max(saved):,.0f} bookings that the other columns match. Set match to settle this."
+        )
+    return names, notes
+
+
 def match(
-    data: ChoiceData, bookings: Bookings, columns: Sequence[str] | str | None, strict: bool = True
+    data: ChoiceData, bookings: Bookings, columns: Iterable[str], strict: bool = True
 ) -> Matches:
-    source, counts = bookings.rows.source, bookings.counts
-    names = (
-        [columns] if isinstance(columns, str) else list(columns or shared_columns(data, bookings))
-    )
+    source, names = bookings.rows.source, list(columns)
     if not names:
         raise InputError(
             f"{source}: the bookings share no column with the offers. Give both the columns that "
-            "say what was bought, such as the flight and its day, under the same names."
+            "say what was bought, such as the flight and its day, under the same names, or map "
+            'them, as in match={"flight": "FLT_NO"}.'
         )
     keys, rows = [_key(data, bookings, name) for name in dict.fromkeys(names)], data.table_rows()
     cell = np.full(data.table.offsets[-1], -1, np.int32)
     cell[rows], booked = joined(keys, rows)
-    found = booked >= 0
+    found, notes = booked >= 0, list(bookings.notes)
+    if bookings.booking_id is None:
+        notes += repeating_ids(bookings.rows, booked, data.table.rows.columns)
+    given, bookings = bookings.counts.sum(), bookings.once(booked)
+    counts = bookings.counts
     outside, scope = _outside(data, bookings, keys, found)
     lost = ~found & ~outside
     account: dict[str, Any] = {
@@ -72,6 +102,7 @@ def match(
             n: float(counts[flags].sum())
             for n, flags in (("matched", found), ("outside", outside), ("unmatched", lost))
         },
+        "merged": float(given - counts.sum()),
         "outside_by": scope,
         "blame": blamed(keys, rows, lost * counts) if lost.any() else None,
         "examples": [example(bookings.rows, names, row) for row in np.flatnonzero(lost)[:3]],
@@ -80,9 +111,26 @@ def match(
         ],
     }
     per_cell = np.bincount(booked[found], counts[found], int(cell.max()) + 1)
-    return Matches(
-        source, keys, cell, per_cell, account, _objections(source, account) if strict else []
-    )
+    matches = Matches(source, keys, cell, per_cell, account, notes)
+    account["shift"] = _better_day(matches, counts)
+    return replace(matches, notes=notes + _objections(source, account)) if strict else matches
+
+
+def _better_day(matches: Matches, counts: np.ndarray) -> str | None:
+    """A sentence, if most of the bookings that match nothing would with a date a day off."""
+    keys, missed = matches.keys, counts.sum() - matches.counts.sum()
+    if missed <= MANY * counts.sum():
+        return None
+    some = matches.per_cell(np.arange(len(matches.cell)))
+    for key, days in ((k, by) for k in keys for by in k.shifted):
+        moved = [replace(k, bookings=k.shifted[days]) if k is key else k for k in keys]
+        if (left := counts @ (joined(moved, some)[1] < 0)) < missed / 3:
+            return (
+                f'With "{key.name}" a day {"later" if days > 0 else "earlier"}, '
+                f"{counts.sum() - left:,.0f} would match. One table may have it in another time "
+                "zone: correct that first."
+            )
+    return None
 
 
 def described(account: dict[str, Any]) -> str:
@@ -91,6 +139,8 @@ def described(account: dict[str, Any]) -> str:
         f"Of {total:,.0f} bookings, {account['matched']:,.0f} were matched on "
         f"{', '.join(account['columns'])}."
     )
+    if account.get("merged"):
+        text += f" {account['merged']:,.0f} more rows shared a booking's id, and were not counted."
     if account["outside"]:
         text += (
             f" {account['outside']:,.0f} are outside the log's period or markets, most by "
@@ -101,7 +151,7 @@ def described(account: dict[str, Any]) -> str:
             f' {account["unmatched"]:,.0f} match no offer, and "{account["blame"]}" is most to '
             f"blame ({'; '.join(account['examples'])})."
         )
-    return text
+    return " ".join(filter(None, [text, account.get("shift")]))
 
 
 def _objections(source: str, account: dict[str, Any]) -> list[str]:
@@ -116,7 +166,7 @@ def _objections(source: str, account: dict[str, Any]) -> list[str]:
         return [f"{text} Demand is understated by those. {remedy}"]
     return (
         [f"{text} If the log should cover those: {remedy}"]
-        if account["outside"] > MANY * matched
+        if account["outside"] > MANY * matched or account["shift"]
         else []
     )
 

@@ -1,12 +1,16 @@
 """What a log's labels are, beside matched bookings: a sample of outcomes, or links to bookings."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.estimators.bookings.matching import Matches
+from ssldcm_pipeline.estimators.bookings.matching import Matches, default_columns, match
+from ssldcm_pipeline.estimators.bookings.screening import screened
+from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.logit.cells import NO_CELL, Searches
 from ssldcm_pipeline.models.designs import sample_of
 
@@ -109,3 +113,17 @@ class Demand:
             linked, counts = linked * ~self.held_out[cell], counts * ~self.held_out
             cell = np.where(self.held_out[cell], NO_CELL, cell)
         return Searches(sample_of(behind), multiple, cell, linked), counts
+
+
+def demand_in(
+    data: ChoiceData, bookings: Bookings, settings: Mapping[str, Any]
+) -> tuple[ChoiceData, Demand]:
+    """The searches that could book, and their bookings, under an estimator's `settings`."""
+    columns, notes = settings.get("match"), list[str]()
+    if not columns:
+        columns, notes = default_columns(data, bookings)
+    columns = [columns] if isinstance(columns, str) else list(columns)
+    data, account, more = screened(data, columns, settings) if columns else (data, {}, [])
+    found = match(data, bookings, columns)
+    found = replace(found, account=found.account | account, notes=[*notes, *more, *found.notes])
+    return data, Demand.of(data, found, settings.get("log_share", 1.0))

@@ -9,14 +9,13 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.loading import Source
 from ssldcm_pipeline.decisions.planning.plan import Sales
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.estimators.bookings.matching import match
+from ssldcm_pipeline.estimators.bookings.ledgers import PARTY
+from ssldcm_pipeline.estimators.bookings.matching import default_columns, match
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand
 from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.reading.names import find_column
 
-PARTY = ("rooms", "number_of_rooms", "seats", "passengers", "pax", "party", "party_size")
-"""The bookings' column of how much each takes is the first of these that they have."""
 NOT_UPDATED = (
     "No sales were given, so each product's demand is the model's usual one. Give bookings, so "
     "that it can be updated from how the product has sold."
@@ -36,8 +35,9 @@ def sales_of(
         # Labels that are all purchases do not say how many searches bought nothing.
         known = weight * (data.depth > 0) * (data.left.any() or not model.encoder.outside)
         return Sales(lambda _: labeled, known, scale, notes=[NOT_UPDATED] * (not known.any()))
-    table = Bookings.of(bookings, settings["formula"], settings.get("count"))
+    table = Bookings.of(bookings, settings)
     columns = model.details.get("matches", {}).get("columns") or settings.get("match")
+    columns = [columns] if isinstance(columns, str) else columns or default_columns(data, table)[0]
     counted = replace(
         data,
         table=data.table.changed(
@@ -52,7 +52,7 @@ def sales_of(
         expected = unlabeled * probability + 1e-300
         return labeled + expected / np.bincount(cell, expected)[cell] * counts[cell]
 
-    party, notes = _party(table, party_columns)
+    party, notes = _party(table.once(), party_columns)
     return Sales(attribute, weight * scale, scale, party, [*demand.matches.notes, *notes])
 
 

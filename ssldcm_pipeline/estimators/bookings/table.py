@@ -1,6 +1,8 @@
 """A table of bookings with no request ids, and which of a model's terms it can speak to."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from ssldcm_pipeline.choices.labels import LabelReader, Roles
 from ssldcm_pipeline.choices.loading import Source, load_rows
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.estimators.bookings.ledgers import renamed, repeats, without_cancellations
 from ssldcm_pipeline.reading.names import find_column
 from ssldcm_pipeline.reading.rows import FrameRows
 
@@ -36,28 +39,37 @@ class Bookings:
     counts: np.ndarray
     count: str | None = None
     """The column of the counts."""
+    booking_id: str | None = None
+    notes: Sequence[str] = ()
 
     @classmethod
-    def of(
-        cls, source: "Source | FrameRows | Bookings", formula: str, count: str | None
-    ) -> "Bookings":
-        """`count` names the counts; by default "count", unless the formula has that."""
+    def of(cls, source: "Source | FrameRows | Bookings", settings: Mapping[str, Any]) -> "Bookings":
+        """With an estimator's `settings`. The counts are by default in "count", unless the formula
+        has that."""
         if isinstance(source, Bookings):
             return source
         rows = source if isinstance(source, FrameRows) else load_rows(source)[0]
         if isinstance(source, pd.DataFrame):
             rows.source = "The bookings"
-        used = columns_of(formula)
+        count, booking_id = settings.get("count"), settings.get("booking_id")
         column = rows.find(count) if count else None
-        if column is None and not find_column("count", used):
+        if column is None and not find_column("count", columns_of(settings["formula"])):
             column = find_column("count", rows.columns)
+        rows, notes = without_cancellations(renamed(rows, settings.get("match")), column)
         each = Chunk(rows, np.arange(len(rows.table) + 1))
         counts = np.zeros(0)
         if len(rows.table):
             counts = LabelReader(each, rows.table.index, Roles("", weight=column)).weights()
         if not counts.any():
             raise InputError(f"{rows.source}: there are no bookings. Give one row per booking.")
-        return cls(rows, counts, column)
+        return cls(rows, counts, column, booking_id and rows.find(booking_id, True), notes)
+
+    def once(self, cell: np.ndarray | None = None) -> "Bookings":
+        """Rows that share a `booking_id`, and any cell, count as one booking."""
+        if self.booking_id is None:
+            return self
+        again = repeats(self.rows, self.booking_id, 0 * self.counts if cell is None else cell)
+        return replace(self, counts=np.minimum(self.counts, 1) * ~again, booking_id=None)
 
     def resampled(self, random: np.random.Generator) -> "Bookings":
         total = self.counts.sum()

@@ -32,6 +32,7 @@ REQUEST = [
     Column("requested_departure_1", "time"),
     *columns("requested_departure_2 requested_arrival_1 requested_arrival_2", "time", False),
     Column("requested_elapsed_minutes", "number", False),
+    Column("customer_id", "id", False),
     *columns("origin destination cabin booked_carrier", "text", False),
     *(
         Column(f"timed_{event}_{leg}", "clock", False, source=f"requested_{event}_{leg}")
@@ -63,7 +64,7 @@ SOURCES = {
 
 ROLES = {
     "request_id": "request", "itinerary_id": "alternative", "booked": "choice", "fare": "price",
-    "booked_itinerary_id": "choice", "booked_carrier": "candidates",
+    "booked_itinerary_id": "choice", "booked_carrier": "candidates", "customer_id": "customer",
 }  # fmt: skip
 WORDS = {
     "gap(fare)": "Fare", "elapsed_hours": "Hours of travel", "advance": "Booked",

@@ -11,7 +11,7 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.loading import load_rows
 from ssldcm_pipeline.choices.timing import DAYS_LEFT
 from ssldcm_pipeline.errors import InputError, nearest
-from ssldcm_pipeline.estimators.bookings.sales import PARTY
+from ssldcm_pipeline.estimators.bookings.ledgers import PARTY
 from ssldcm_pipeline.reading.files import Opened
 from ssldcm_pipeline.reading.options import Converted
 from ssldcm_pipeline.reading.rows import FrameRows
@@ -96,7 +96,11 @@ class Domain(ABC):
         self, study: Study, offered: Sequence[str], booked: Sequence[str]
     ) -> list[str] | None:
         """Given the columns of both tables, those to match on. None is for fitting the totals."""
-        return study.bookings.match
+        return None if study.bookings.match is None else list(study.bookings.match)
+
+    def time(self, study: Study) -> str | None:
+        """The offers' column of when a request was made."""
+        return study.columns.time
 
     def price(self, study: Study) -> str | None:
         return study.columns.price

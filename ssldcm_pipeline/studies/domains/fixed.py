@@ -16,6 +16,7 @@ from ssldcm_pipeline.choices.outside import is_named
 from ssldcm_pipeline.choices.timing import Timing
 from ssldcm_pipeline.decisions.resources import CAPACITY
 from ssldcm_pipeline.errors import InputError, require
+from ssldcm_pipeline.estimators.bookings.ledgers import is_bookkeeping
 from ssldcm_pipeline.reading.files import Opened, convert_opened, opening
 from ssldcm_pipeline.reading.names import LINE, find_column, number_column
 from ssldcm_pipeline.reading.options import Column, Converted, Kind
@@ -69,6 +70,9 @@ class BuiltIn(Domain):
 
     def price(self, study: Study) -> str | None:
         return self.price_column
+
+    def time(self, study: Study) -> str | None:
+        return self.timing.time
 
     def match(
         self, study: Study, offered: Sequence[str], booked: Sequence[str]
@@ -177,16 +181,35 @@ class BuiltIn(Domain):
     def read_bookings(self, study: Study, path: Path) -> tuple[FrameRows, list[str]]:
         """They can have any of the input columns, or of the features by name."""
         inputs, needs, count = self.inputs, self.sources, study.bookings.count or "count"
+        ids, mapped = list(filter(None, [study.bookings.booking_id])), study.bookings.match
         direct = [
-            name for name in (*needs, count) if not find_column(name, [c.name for c in inputs])
+            name
+            for name in (*needs, count, *ids)
+            if not find_column(name, [c.name for c in inputs])
         ]
         asked = [replace(column, required=False, nullable=True) for column in inputs]
-        asked += [Column(name, required=name == study.bookings.count) for name in direct]
+        asked += [
+            Column(name, "id" if name in ids else "auto", name in (study.bookings.count, *ids))
+            for name in direct
+        ]
+        if isinstance(mapped, dict):
+            mapped = {ours: theirs for ours, theirs in mapped.items() if ours != theirs}
+            asked = [
+                replace(column, source=mapped[name], required=True)
+                if (name := find_column(column.name, mapped))
+                else column
+                for column in asked
+            ]
         options = replace(
             study.reading.options, encoding=None, delimiter=None, sheet=None, header_line=None
         )
-        with opening(path, [column.name for column in asked], options) as file, connect() as db:
+        wanted = [column.source or column.name for column in asked]
+        with opening(path, wanted, options) as file, connect() as db:
             typed = file.scratch / "typed.parquet"
+            # What tells cancellations and repeated rows from bookings comes along.
+            known = [*wanted, *needs]
+            more = [n for n in file.names if is_bookkeeping(n) and not find_column(n, known)]
+            direct, asked = [*direct, *more], [*asked, *map(Column, more)]
             converted = convert_opened(file, typed, asked)
             own_id = f"REPLACE ({LINE}::VARCHAR AS {self.request})"  # each booking is a request
             listed = ", ".join(identifier(column.name) for column in inputs)
@@ -201,6 +224,8 @@ class BuiltIn(Domain):
                 if name != needed or name not in direct
                 if all(has & set(either.split("|")) for either in needed.split())
             } | {name: f"given.{identifier(name)}" for name in direct if name in has}
+            if ids and ids[0] not in direct:
+                selected[ids[0]] = f"given.{identifier(str(find_column(ids[0], wanted)))}"
             beside = set(map(number_column, direct)) & set(pq.read_schema(typed).names)
             selected |= {name: f"given.{identifier(name)}" for name in sorted(beside)}
             listed = "".join(f", {value} AS {identifier(name)}" for name, value in selected.items())

@@ -26,6 +26,7 @@ from ssldcm_pipeline.choices.timing import DAYS_LEFT
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.choices.wide import Wide, choice_column, to_long
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.estimators.bookings.ledgers import renamed
 from ssldcm_pipeline.models.nests import Nests
 from ssldcm_pipeline.reading.files import Opened, convert_opened, opening
 from ssldcm_pipeline.reading.names import LINE, find_column, header_key, number_column
@@ -62,6 +63,7 @@ class Own(Domain):
         roles = [
             name for role, name in study.columns.roles.items() if name and role != "alternative"
         ]
+        roles += filter(None, [study.bookings.booking_id])
         with opening(inputs.bookings[0].path, offered) as file:
             shared = [
                 name
@@ -84,9 +86,9 @@ class Own(Domain):
         return _stage(study, file, file.scratch / "typed.parquet")
 
     def read_bookings(self, study: Study, path: Path) -> tuple[FrameRows, list[str]]:
-        return load_rows(
-            path, **study.reading.model_dump(include={"decimal", "date_order", "missing"})
-        )
+        reading = study.reading.model_dump(include={"decimal", "date_order", "missing"})
+        rows, notes = load_rows(path, **reading)
+        return renamed(rows, study.bookings.match), notes
 
     def sample(self, study: Study, store: Store) -> tuple[Study, Path]:
         raise InputError(

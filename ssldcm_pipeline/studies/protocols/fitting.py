@@ -104,8 +104,10 @@ def _percents(run: Run, protocol: str) -> list[str]:
 
 def for_bookings(run: Run) -> dict[str, Any]:
     """The settings of an estimator that is given the study's bookings."""
-    settings = run.study.bookings.model_dump(include={"count", "log_share", "cluster"})
-    return settings | {"match": run.get("bookings").info.get("match")}
+    study, match = run.study, run.get("bookings").info.get("match")
+    named = study.kind == "own" and isinstance(study.bookings.match, dict)
+    settings = study.bookings.model_dump(exclude={"path", "coverage"})
+    return settings if named else settings | {"match": match}
 
 
 def demand_of(run: Run, data: ChoiceData) -> Demand | None:

@@ -31,6 +31,7 @@ _HINTS = {
 ID = re.compile(
     r"(?:^|[\W_])(?i:id|key|uuid)(?:$|[\W_])|^(?i:id)(?![a-z]{3}[A-Z])|[a-z]I[dD]$"
     r"|^column \d+$|^Unnamed"
+    r"|^(?i:(hh|per|pers|case|resp|cust|user|obs|alt|trip|tour|row|rec|ch|p|u|s)_?(id|no|nr))$"
 )
 
 
@@ -95,6 +96,22 @@ def _as_sales(table: pd.DataFrame) -> Iterator[Guess]:
 
 def is_flag(column: pd.Series) -> bool:
     return set(column.dropna().unique()[:3]) in ({0, 1}, {1}) and not column.eq(1).all()
+
+
+def is_counter(column: pd.Series) -> bool:
+    """Whether it counts up and starts again, as the number of a respondent's task does."""
+    if column.dtype.kind not in "fiu" or column.isna().any() or column.nunique() < 3:
+        return False
+    runs = column[column != column.shift()]
+    steps = runs.diff().iloc[1:]
+    return (
+        len(runs) > 20
+        and bool((steps[steps > 0] == 1).mean() > 0.95)
+        and (
+            bool((runs.iloc[1:][steps < 0] == column.min()).mean() > 0.95)
+            and (steps > 0).mean() > 0.6
+        )
+    )
 
 
 def _as_long(table: pd.DataFrame) -> Iterator[tuple[tuple[Any, ...], Guess]]:
@@ -164,7 +181,8 @@ def _labels(table: pd.DataFrame, group: pd.Series) -> tuple[dict[str, str], list
     for name in (
         n
         for n in table
-        if re.search("cho[io]?[cs]e|depvar|^counts?$|^bookings$", n, re.I) and not is_flag(table[n])
+        if re.search("cho[io]?[cs]e|depvar|^counts?$|^bookings$", n, re.I)
+        and not (is_flag(table[n]) or is_counter(table[n]))
     ):
         if by_request[name].nunique().max() == 1:
             for other in table.columns.drop(name):
@@ -185,17 +203,19 @@ def _as_wide(table: pd.DataFrame) -> Iterator[Guess]:
     """One column must name the alternatives, or a stem must flag them, and be called as a choice
     is."""
     stems = {re.sub(r"[._ -]?(\d+|(?<=[._ -])\w+)$", "", n) for n in table if hinted("choice", n)}
-    naming = [n for n, c in table.items() if 1 < c.nunique() <= MOST_LEVELS]
+    naming = [n for n, c in table.items() if 1 < c.nunique() <= MOST_LEVELS and not is_counter(c)]
     unnamed = [
         n
         for n in naming
         if not hinted("choice", n) and not re.search(r"\d$", n) and table[n].dtype.kind == "O"
     ]
-    for choice in [
+    choices = [
         *(n for n in naming if hinted("choice", n) and not re.search(r"\d$", n)),
         *sorted(stems - set(table)),
         *unnamed,
-    ]:
+    ]
+    loaded = []
+    for choice in choices:
         rare = [
             label(v)
             for v in (table[choice].unique() if choice in table else ())
@@ -203,16 +223,23 @@ def _as_wide(table: pd.DataFrame) -> Iterator[Guess]:
         ]
         wide = {"fill_value": 0} | ({"unanswered": rare} if rare else {})
         found = Guess({"alternative": "alternative", "choice": choice}, wide)
-        try:
-            data = found.load(table)
-        except InputError:
-            continue
+        with suppress(InputError):
+            loaded.append((choice, wide, found, found.load(table)))
+    # One whose values are just the alternatives that have columns goes first, whatever its name.
+    for choice, wide, found, data in sorted(loaded, key=lambda each: _misfits(each[3])):
         if not any("no column comes" in note for note in data.notes):
             wide["alternatives"] = data.column("alternative").unique().tolist()
             found.remarks += data.notes
             yield found
         elif hinted("choice", choice):
             yield from _with_codes(table, found, data.column("alternative").unique().tolist())
+
+
+def _misfits(data: ChoiceData) -> tuple[bool, bool]:
+    return (
+        any("no column comes" in note for note in data.notes),
+        sum("has no columns of its own" in note for note in data.notes) > 1,
+    )
 
 
 def _with_codes(table: pd.DataFrame, found: Guess, codes: list[str]) -> Iterator[Guess]:

@@ -159,10 +159,12 @@ def _bookings(proposal: Proposal, path: str | None) -> str:
         else '# path = "bookings/"  # a file, or a folder that grows'
     ]
     lines += [f"# {' '.join(remark.split())}" for remark in proposal.remarks]
+    mapped = {name: proposal.names.get(name, name) for name in proposal.match}
     lines += [
-        f"match = {_toml(proposal.match)}"
+        f"match = {_toml(mapped if proposal.names else proposal.match)}"
         if proposal.match
         else '# match = ["flight", "day"]  # the columns that tie a booking to offers',
+        '# booking_id = "pnr"  # rows that share it and an offer are one booking',
         "# log_share = 1.0  # the share of the searches behind the bookings that the log holds",
     ]
     return "".join(f"{line}\n" for line in lines)

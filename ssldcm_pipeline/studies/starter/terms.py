@@ -16,10 +16,10 @@ from ssldcm_pipeline.estimators.fitting.training import Settings, Training
 from ssldcm_pipeline.estimators.logit import Logit
 from ssldcm_pipeline.logit.inference import collinear_groups
 from ssldcm_pipeline.reading import spellings
-from ssldcm_pipeline.studies.starter.guessing import ID, MOST_LEVELS, Guess
+from ssldcm_pipeline.studies.starter.guessing import ID, MOST_LEVELS, Guess, is_counter
+from ssldcm_pipeline.studies.starter.outcomes import outcome
 
 SUPPLY = "what is left to sell, which follows demand and does not cause it"
-_OUTCOME = re.compile(r"bought|purchased|booked|chosen|paid|revenue|click|gross|selected", re.I)
 _CODED = re.compile(
     r"carrier|airline|airplane|equipment|brand|type|period|code|mode|class|region", re.I
 )
@@ -50,8 +50,8 @@ def add_terms(found: Guess, data: ChoiceData, problems: dict[str, str]) -> None:
         if (
             reason := problems.get(name)
             or _supply(name, data)
+            or (name not in roles and _why_not(name, frame, data, varies))
             or _unusable(name, column, data)
-            or (name not in roles and _outcome(name, frame, data, varies))
         ):
             found.left_out |= {} if name in roles else {name: reason}
             continue
@@ -80,6 +80,20 @@ def add_terms(found: Guess, data: ChoiceData, problems: dict[str, str]) -> None:
     used = columns_of(" + ".join(found.terms)) if found.terms else []
     if len(priced := list(dict.fromkeys(filter(_PRICE.match, used)))) == 1:
         found.columns["price"] = priced[0]
+
+
+def _why_not(name: str, frame: pd.DataFrame, data: ChoiceData, varies: bool) -> str | None:
+    column = frame[name]
+    if column.dtype.kind == "M" or ID.search(name):
+        return None
+    if not varies and is_counter(column):
+        return "numbers each customer's requests"
+    firsts = column.iloc[data.offsets[:-1]]
+    if not varies and firsts.dtype.kind in "fiu" and not _TIME.search(name):
+        ordered = firsts.is_monotonic_increasing and (firsts % 1 == 0).all()
+        if ordered and firsts.nunique() > max(MOST_LEVELS, len(firsts) / 50):
+            return "rises from request to request, as an id does"
+    return outcome(name, frame, data, varies, bool(_PRICE.match(name)))
 
 
 def _is_price(name: str, data: ChoiceData) -> bool:
@@ -131,37 +145,6 @@ def _unusable(name: str, column: pd.Series, data: ChoiceData) -> str | None:
         return "numbers the rows"
     if (code := spellings.missing_code(values)) is not None:
         return f"has {code:g}, which may mean unknown; see missing under [reading]"
-    return None
-
-
-def _outcome(name: str, frame: pd.DataFrame, data: ChoiceData, varies: bool) -> str | None:
-    """A column that was filled in after the choice would predict it, and mean nothing."""
-    column, chosen = frame[name], data.chosen() > 0
-    if _OUTCOME.search(name):
-        return "is named like an outcome"
-    if not chosen.any() or data.table.market_size:
-        return None
-    if varies:
-        among = np.repeat(data.depth > 0, data.sizes)
-        return (
-            "is set only on the chosen rows"
-            if ((column != 0) == chosen)[among].mean() > 0.995
-            else None
-        )
-    for other in frame.columns.drop(name):
-        taken, own = frame.loc[chosen, other], column[chosen]
-        if (
-            taken.nunique() > 1
-            and (
-                frame[other] != frame[other].iloc[data.offsets[:-1]].repeat(data.sizes).to_numpy()
-            ).any()
-        ):
-            same = (taken.astype(str) == own.astype(str)).mean() > 0.98
-            if same or (
-                own.nunique() < len(own) / 20
-                and taken.groupby(own, observed=True).nunique().max() == 1
-            ):
-                return f'repeats the chosen row\'s "{other}", so it is an outcome'
     return None
 
 
