@@ -156,14 +156,18 @@ def test_coverage(repeats: int) -> None:
     found = []
     for seed in range(repeats):
         log = Seller(world, seed).log()
-        model = dcm.BookingsLogit(FORMULA, match=MATCH, instruments={"price": ["arm"]})
+        controls = {"history": "price", "instruments": {"price": ["arm"]}}  # as a study has them
+        model = dcm.BookingsLogit(FORMULA, match=MATCH, **controls)
         model.fit(weighted(log), log.loc[log["booked"], MATCH])
         found.append([model.coef_["price"], -model.std_errors_["price"]])
-    share, error = (np.array(found) / world.price_effect).T
-    print(
-        f"{share.mean():.3f} of the truth, with a spread of {share.std():.3f} and errors of "
-        f"{error.mean():.3f}. {(abs(share - 1) < 1.96 * error).mean():.1%} of {repeats} cover."
-    )
+        if len(found) % 25 == 0 or len(found) == repeats:
+            share, error = (np.array(found) / world.price_effect).T
+            covered = (abs(share - 1) < 1.96 * error).mean()
+            print(
+                f"{share.mean():.3f} of the truth, with a spread of {share.std():.3f} and errors of"
+                f" {error.mean():.3f}. {covered:.1%} of {len(found)} cover.",
+                flush=True,
+            )
 
 
 def scale(repeats: int) -> None:

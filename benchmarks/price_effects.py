@@ -41,8 +41,7 @@ FLIGHT_EFFECTS = ("route", "route:day + route:dow", "route:day + route:flight_in
 
 
 def weighted(log: pd.DataFrame) -> dcm.ChoiceData:
-    """Searches that saw the same offers as one, with their number as its weight. It changes no
-    estimate."""
+    """Searches that saw the same offers as one, with their number as its weight."""
     shown = (2 ** (log["flight"] % 16)).groupby(log["search"]).transform("sum")
     kind = log.groupby(["market", "departs", "searched", shown]).ngroup()
     rows = log.assign(search=kind).groupby(["search", *MATCH, "price", "arm"]).size()

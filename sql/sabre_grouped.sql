@@ -4,7 +4,7 @@
 WITH parsed AS (
     SELECT
         _line,
-        json_transform(response -> '$.groupedItineraryResponse', '{
+        json_transform(coalesce(response -> '$.groupedItineraryResponse', response), '{
             "scheduleDescs": [{
                 "id": "INTEGER",
                 "stopCount": "INTEGER",
@@ -40,7 +40,7 @@ WITH parsed AS (
             }]
         }') AS body
     FROM responses
-    WHERE json_exists(response, '$.groupedItineraryResponse')
+    WHERE list_has_any(json_keys(response), ['groupedItineraryResponse', 'itineraryGroups'])
 ),
 described AS (
     SELECT

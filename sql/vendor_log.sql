@@ -40,8 +40,8 @@ directed AS (
         max(direction) OVER response > 2 AND is_half AS is_part
     FROM itineraries
     JOIN requests USING (_line)
-    WHERE refusal IS NULL
     WINDOW response AS (PARTITION BY _line)
+    QUALIFY refusal IS NULL
 ),
 paired AS (
     SELECT

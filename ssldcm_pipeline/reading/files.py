@@ -174,7 +174,9 @@ def convert_opened(
 def _profiles(file: Opened, column: Column, source: str) -> list[Profile]:
     profile = Profile(column, source, file.options)
     if source in file.labels:
-        return labelled.with_labels(profile, file.labels[source])
+        found = labelled.with_labels(profile, file.labels[source], notes := list[str]())
+        file.notes += [f"{file.name}: {note}" for note in notes]
+        return found
     if source in file.factors:
         return labelled.with_levels(profile, file.factors[source])
     return [profile]

@@ -1,6 +1,7 @@
 """What a column with value labels or levels is. Only their definition decides, and never which of
 them a file happens to hold."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +15,18 @@ from ssldcm_pipeline.reading.names import number_column
 from ssldcm_pipeline.reading.options import Column, Kind, ReadOptions
 from ssldcm_pipeline.reading.profile import Profile
 
-LONGEST_SCALE = 11
+_UNKNOWN = re.compile(
+    r"^(dk|n/?a)\b|know|refus|missing|no (answer|response)|skipped"
+    r"|not (applic|answer|asked|stated)",
+    re.I,
+)
+_ANCHOR = re.compile(
+    r"\b(very|not|at all|strongly|extremely|complete\w*|neither|never|always|none|(dis)?agree|or "
+    r"(more|less|over|under)|low\w*|high\w*|least|most|worst|best|poor|excellent|min\w*|max\w*"
+    r"|left|right|(un)?likely|(dis)?satisfied)\b",
+    re.I,
+)
+"""Words for the ends or the middle of a scale."""
 
 
 @dataclass(kw_only=True)
@@ -40,7 +52,7 @@ class Marker(Profile):
         return pc.if_else(pc.is_null(array), None, np.inf)
 
 
-def with_labels(profile: Profile, labels: Mapping[float, str]) -> list[Profile]:
+def with_labels(profile: Profile, labels: Mapping[float, str], notes: list[str]) -> list[Profile]:
     """As text, it keeps its codes beside it for wherever numbers are needed."""
     column, options = profile.column, profile.options
     labels = {
@@ -48,7 +60,14 @@ def with_labels(profile: Profile, labels: Mapping[float, str]) -> list[Profile]:
         for code, text in labels.items()
         if text.strip() and code not in options.missing_numbers and abs(code) < 2**31 - 27
     }  # Stata's own missing values are the largest integers
-    if not _names_categories(sorted(labels), column.kind):
+    real = {c: t for c, t in labels.items() if not (spellings.is_code(c) or _UNKNOWN.search(t))}
+    if not _names_categories(real, column.kind, options):
+        if column.kind == "auto" and not set(labels) <= {0, 1}:
+            listed = ", ".join(f'{code:g} "{text}"' for code, text in list(labels.items())[:5])
+            notes.append(
+                f'"{profile.source}" was read as numbers, since its labels mark only some ({listed}'
+                f"). For a category write C({profile.source}), and for the unknown set missing."
+            )
         return [profile]
     times = Counter(text.casefold() for text in labels.values())
     labels = {c: f"{t} ({c:.15g})" if times[t.casefold()] > 1 else t for c, t in labels.items()}
@@ -69,14 +88,14 @@ def with_levels(profile: Profile, levels: Sequence[str]) -> list[Profile]:
     return [text, marker] if reading == "number" else [text]
 
 
-def _names_categories(codes: list[float], kind: Kind) -> bool:
-    """They do not if they are a flag's, or mark only the unknown, or some points of a scale."""
-    if kind not in ("auto", "text", "id", "choice"):
+def _names_categories(labels: Mapping[float, str], kind: Kind, options: ReadOptions) -> bool:
+    """They do not if they are those of 0 and 1, or mark only some points of a scale."""
+    if len(labels) < 2 or (kind != "text" and set(labels) <= {0, 1}):
         return False
-    real = [code for code in codes if code >= 0 and not spellings.is_code(code)]
-    if kind != "text" and set(real if kind == "choice" else codes) <= {0, 1}:
-        return False
-    return bool((np.diff(real) == 1).any() or (len(real) > 2 and real[-1] > LONGEST_SCALE))
+    if kind == "flag":  # as where 1 is "yes" and 2 is "no"
+        return _reading(list(labels.values()), options) == "flag"
+    anchors = (np.diff(sorted(labels)) > 1).all() and any(map(_ANCHOR.search, labels.values()))
+    return kind in ("auto", "text", "id", "choice") and not anchors
 
 
 def _reading(labels: Sequence[str], options: ReadOptions) -> Kind:

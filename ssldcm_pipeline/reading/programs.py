@@ -72,8 +72,10 @@ def _storable(table: pa.Table) -> pa.Table:
     for number, column in enumerate(table.columns):
         if pa.types.is_dictionary(column.type) and pa.types.is_string_view(column.type.value_type):
             parts = [part.dictionary.cast(pa.string()).take(part.indices) for part in column.chunks]
-            text = pa.chunked_array(parts, pa.string())
-            table = table.set_column(number, table.column_names[number], text)
+            column = pa.chunked_array(parts, pa.string())
+        elif pa.types.is_nested(column.type):  # it may hold one, and is refused if it is used
+            column = pa.nulls(len(column), pa.list_(pa.null()))
+        table = table.set_column(number, table.column_names[number], column)
     return table
 
 

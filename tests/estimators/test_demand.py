@@ -155,7 +155,7 @@ def test_every_booking_is_accounted_for():
     with pytest.warns(dcm.ModelWarning, match='"flight" is most to blame'):
         fit(bookings=SOLD.assign(flight=SOLD["flight"].where(SOLD.index % 5 > 0, -1)))
     with pytest.raises(dcm.InputError, match='"price" is most to blame'):
-        fit(bookings=SOLD.assign(price=LOG["price"] + 0.5))
+        fit(bookings=SOLD.assign(price=LOG["price"] + 0.5), match=["day", "flight", "price"])
 
 
 @pytest.mark.filterwarnings("ignore:The bookings vary")

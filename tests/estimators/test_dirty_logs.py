@@ -62,20 +62,25 @@ def test_dates_that_are_a_day_off_are_named():
     late = sold.assign(date=pd.to_datetime(sold["date"]) + pd.Timedelta(days=1))
     with pytest.raises(dcm.InputError, match=f'"date" a day earlier, {len(sold):,} would match'):
         fit(log, late)
+    early = SOLD.assign(date=pd.to_datetime(SOLD["date"]) - pd.Timedelta(days=1))
+    assert '"date" a day later' in str(fit(sold=early).notes_)
 
 
-@pytest.mark.parametrize(("column", "count"), [("n", "n"), ("pax", None), ("amount", None)])
+@pytest.mark.parametrize(
+    ("column", "count"), [("n", "n"), ("pax", None), ("amount", None), ("x", None)]
+)
 def test_cancellations_are_set_aside(column, count):
-    undone = SOLD[::12].assign(**{column: -1})
+    undone = SOLD[::12].assign(**{column: -0.8 if column == "amount" else -1})
     ledger = pd.concat([SOLD.assign(**{column: 1}), undone])
+    ledger["fare_adjustment"] = np.resize([5, -5, 5, 5, 9], len(ledger))
     assert_clean(fit(sold=ledger, count=count), f'{len(undone)} rows with a negative "{column}"')
 
 
 def test_rows_of_one_booking_count_once_in_each_cell():
     """Pairs of bookings share a record, as the two ways of a trip do, and some have none."""
     ids = np.arange(len(SOLD)) % (len(SOLD) // 2 + 1)
-    sold = SOLD.assign(pnr=[f"P{k}" if k % 9 else None for k in ids])
-    named = sold.dropna()
+    sold = SOLD.assign(pnr=[f"P{k}" if k % 9 else [None, "0"][k % 2] for k in ids])
+    named = sold[ids % 9 > 0]
     rows = pd.concat([sold, named[::2], named[::3].assign(pnr=named["pnr"].str.lower())])
     assert_clean(model := fit(sold=rows, booking_id="PNR"))
     assert model.matches_["merged"] == len(rows) - len(sold)
@@ -93,7 +98,7 @@ def searched_again(times=6000):
 @pytest.mark.parametrize("kind", ["repeats", "robots"])
 def test_searches_that_cannot_book_are_counted_and_set_aside(kind):
     more = searched_again()
-    more = more.assign(shopper=-1 - more["search"] % 3) if kind == "robots" else more[::-1]
+    more = more.assign(shopper=-1 - more["search"] % 3) if kind == "robots" else more[:0:-1]
     log, roles = pd.concat([LOG, more]), {"customer": "shopper"}
     assert_clean(model := fit(log, roles=roles), f"drop_{kind}")
     assert model.matches_[kind] == 6000
@@ -104,6 +109,11 @@ def test_searches_that_cannot_book_are_counted_and_set_aside(kind):
 
 def test_guests_are_no_robot_and_a_search_at_other_prices_no_repeat():
     guests = LOG.assign(shopper=LOG["shopper"].astype(str).mask(LOG["search"] % 2 == 0, "Guest"))
-    assert_clean(fit(guests, roles={"customer": "shopper"}))
+    for nobody in ("Guest", "-1", "not logged in"):
+        assert_clean(fit(guests.replace("Guest", nobody), roles={"customer": "shopper"}))
     pairs = LOG.assign(shopper=1 + LOG["search"] // 2, price=LOG["price"] + LOG["search"] % 2)
     assert fit(pairs, roles={"customer": "shopper"}).matches_["repeats"] == 0
+
+
+def test_repeats_that_the_bookings_need_are_new_occasions():
+    assert_clean(fit(LOG.assign(shopper=LOG["date"]), roles={"customer": "shopper"}))

@@ -98,3 +98,25 @@ def test_a_table_of_higher_prices_sells_less():
     with pytest.warns(dcm.ModelWarning, match="use what_if"):
         found = model.purchase_probability(outcomes(table.assign(price=table["price"] + 1)))
     assert found.mean() == pytest.approx(1 - expected["no purchase"])
+
+
+@pytest.mark.filterwarnings("ignore:The weights are whole")
+def test_a_weight_counts_in_the_first_stage_as_repeats_do():
+    random, search = np.random.default_rng(0), np.arange(900) // 3
+    table = pd.DataFrame(
+        {"search": search, "cost": random.normal(size=900), "shop": np.arange(900) % 7}
+    )
+    table["times"] = 1 + 2 * (search % 2)
+    table["price"] = table["cost"] * table["times"] + random.normal(size=900)
+    table["y"] = (random.gumbel(size=900) - table["price"]).groupby(search).rank() == 3
+    copies = [
+        table[table["times"] > k].assign(search=lambda t, k=k: t["search"] + 1000 * k)
+        for k in range(3)
+    ]
+    fits = [
+        dcm.Logit("price | shop", instruments={"price": ["cost"]}).fit(
+            dcm.ChoiceData.from_long(rows, "search", "y", weight=weight)
+        )
+        for rows, weight in ((table, "times"), (pd.concat(copies), None))
+    ]
+    np.testing.assert_allclose(fits[0].coef_, fits[1].coef_, rtol=1e-5)

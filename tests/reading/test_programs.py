@@ -53,6 +53,17 @@ def test_labels_do_not_depend_on_the_codes_that_a_file_holds(save, held):
     assert set(found["liking"]) == set(held)
 
 
+def test_codes_with_gaps_a_labelled_unknown_and_a_yes_of_1_beside_a_no_of_2(save):
+    frame = LONG.assign(mode=10 * LONG["place"], wait=LONG.index % 29, chosen=2 - LONG["chosen"])
+    modes, waits = {10: "bus", 20: "car", 30: "rail"}, {0: "none", 1: "a minute", 99: "DK"}
+    data = read(save(frame, mode=modes, wait=waits, chosen={1: "Yes", 2: "No"}))
+    found = dcm.Logit("mode + wait").fit(data).coef_
+    np.testing.assert_allclose(
+        found, fitted("C(mode) + wait", frame.assign(chosen=LONG["chosen"])).coef_
+    )
+    assert '"wait" was read as numbers' in str(data.notes)
+
+
 @pytest.mark.parametrize("term", ["stops", "I(2 * stops)", "I(stops == 1)", "log1p(stops)"])
 def test_a_labelled_column_is_a_category_whose_codes_serve_as_numbers(save, term):
     plain = fitted("price + " + ("C(stops)" if term == "stops" else term), LONG)

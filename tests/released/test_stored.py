@@ -83,3 +83,11 @@ def test_a_built_in_studys_folder_predicts_is_followed_and_gives_the_same_result
         pd.testing.assert_frame_equal(
             pd.read_csv(folder / name), pd.read_csv(before / name), rtol=1e-5, atol=1e-7
         )
+
+
+def test_a_model_of_the_third_format_keeps_its_effects_and_history():
+    folder = ROOT / "tests/stored/models-3"
+    days = pd.read_csv(folder / "days.csv")
+    data = dcm.ChoiceData.from_long(days, ["flight", "day"], outside_option=True)
+    found = dcm.load(folder / "model.json").predict_proba(data)
+    np.testing.assert_allclose(found, days["predicted"], rtol=1e-6)

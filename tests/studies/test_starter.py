@@ -15,6 +15,7 @@ def guess(tmp_path):
         if not hasattr(source, "is_file"):
             source.to_csv(tmp_path / "data.csv", index=False)
             source = tmp_path / "data.csv"
+        (tmp_path / "study.toml").unlink(missing_ok=True)
         assert cli("init", source, "--out", tmp_path / "study.toml").exit_code == 0
         return tomllib.loads((tmp_path / "study.toml").read_text())
 
@@ -53,6 +54,9 @@ def test_a_counter_is_neither_the_choice_nor_a_feature(guess):
     task = np.arange(len(wide)) % max(wide.shape[1], 3) + 1
     study = guess(wide.assign(choice_task=task, answer=[f"alt{k + 1}" for k in cheap]))
     assert study["columns"]["choice"] == "answer" and not study["request_features"]
+    panel = wide.assign(id=np.arange(len(wide)) // 2, choice_set=np.arange(len(wide)) % 2 + 1)
+    study = guess(panel.assign(chosen=cheap + 1).sample(frac=1, random_state=0))
+    assert study["columns"]["choice"] == "chosen" and not study["request_features"]
 
 
 def test_ids_and_outcomes_are_left_out_with_their_reasons(guess, tmp_path):
@@ -63,6 +67,7 @@ def test_ids_and_outcomes_are_left_out_with_their_reasons(guess, tmp_path):
         hhid=random.integers(1e6, size=300)[search],
         record=7 * search + search % 5,
         riders=riders,
+        spend=(TABLE["price"] * TABLE["booked"]).groupby(search).transform("sum") + 0.5,
         total=(TABLE["price"] + 3).where(TABLE["booked"] > 0),
         seconds=40 * TABLE["booked"] + random.uniform(1, 30, len(TABLE)),
         income=random.normal(50, 9, 300)[search],
@@ -75,6 +80,7 @@ def test_ids_and_outcomes_are_left_out_with_their_reasons(guess, tmp_path):
     for words in (
         '"hhid": looks like an id',
         '"record": rises from',
+        '"spend": repeats the chosen',
         '"riders": all but tells',
         '"total": is set only on the chosen',
         '"seconds": singles out',

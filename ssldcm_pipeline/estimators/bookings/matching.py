@@ -117,14 +117,16 @@ def match(
 
 
 def _better_day(matches: Matches, counts: np.ndarray) -> str | None:
-    """A sentence, if most of the bookings that match nothing would with a date a day off."""
+    """A sentence, if most of the bookings that match nothing would with a date a day off. Where
+    every day has the same offers, those are just the bookings beyond one end of the log."""
     keys, missed = matches.keys, counts.sum() - matches.counts.sum()
-    if missed <= MANY * counts.sum():
+    if missed < 5:
         return None
     some = matches.per_cell(np.arange(len(matches.cell)))
     for key, days in ((k, by) for k in keys for by in k.shifted):
         moved = [replace(k, bookings=k.shifted[days]) if k is key else k for k in keys]
-        if (left := counts @ (joined(moved, some)[1] < 0)) < missed / 3:
+        left = counts @ (joined(moved, some)[1] < 0)
+        if left < missed / 3 and missed - left > 2.2 * np.sqrt(missed + left):
             return (
                 f'With "{key.name}" a day {"later" if days > 0 else "earlier"}, '
                 f"{counts.sum() - left:,.0f} would match. One table may have it in another time "

@@ -123,7 +123,7 @@ def demand_in(
     if not columns:
         columns, notes = default_columns(data, bookings)
     columns = [columns] if isinstance(columns, str) else list(columns)
-    data, account, more = screened(data, columns, settings) if columns else (data, {}, [])
+    data, account, more = screened(data, columns, settings, bookings.once().counts.sum())
     found = match(data, bookings, columns)
     found = replace(found, account=found.account | account, notes=[*notes, *more, *found.notes])
     return data, Demand.of(data, found, settings.get("log_share", 1.0))

@@ -55,7 +55,8 @@ class Bookings:
         column = rows.find(count) if count else None
         if column is None and not find_column("count", columns_of(settings["formula"])):
             column = find_column("count", rows.columns)
-        rows, notes = without_cancellations(renamed(rows, settings.get("match")), column)
+        rows, terms = renamed(rows, settings.get("match")), columns_of(settings["formula"])
+        rows, notes = without_cancellations(rows, column, terms)
         each = Chunk(rows, np.arange(len(rows.table) + 1))
         counts = np.zeros(0)
         if len(rows.table):

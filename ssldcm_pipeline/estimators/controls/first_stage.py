@@ -29,12 +29,18 @@ class FirstStage:
     """`x` and `y` have the effects taken out, on the rows of `sample`. `terms` are those left."""
 
     def __init__(
-        self, data: ChoiceData, terms: Encoder, price: str, factors: Sequence[Levels]
+        self,
+        data: ChoiceData,
+        terms: Encoder,
+        price: str,
+        factors: Sequence[Levels],
+        weighted: bool = False,
     ) -> None:
+        """If `weighted`, a request counts as often as its weight, and its rows are so scaled."""
         self.sample, self.terms, self.price = data.thinned(MOST_ROWS), terms, price
         self.factors, self.bounds = factors, np.cumsum([0, *map(len, factors)])
         table, rows = data.table, self.sample.table_rows()
-        shown = np.bincount(data.requests, minlength=len(table.ids)) * 1.0
+        shown = np.bincount(data.requests, data.weight**weighted, len(table.ids))
         parts, blocks, sums = [], [], np.zeros((len(terms.names) + 1, self.bounds[-1]))
         for first, last in table.blocks:
             values = self._values(chunk := table.chunk(first, last))
@@ -59,6 +65,7 @@ class FirstStage:
             kept[[0, -1]] = True
             values, self.means = values[kept], self.means[kept]
             self.terms = terms.select(np.flatnonzero(kept[:-1]))
+        values *= np.repeat(np.sqrt(self.sample.weight**weighted), self.sample.sizes)
         self.x, self.y = values[:-1].T, values[-1]
 
     def fitted(self, coef: np.ndarray) -> Encoder:

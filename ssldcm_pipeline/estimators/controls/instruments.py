@@ -75,7 +75,8 @@ def _first_stages(
         levels=instruments.levels + others.levels,
     )
     factors = levels_of(data.table, formula)
-    stages = [FirstStage(data, terms, f"`{rows.find(column)}`", factors) for column in given]
+    weighted = bool(data.table.roles.weight and not data.table.roles.counts)
+    stages = [FirstStage(data, terms, f"`{rows.find(c)}`", factors, weighted) for c in given]
     x, prices = stages[0].x, np.column_stack([stage.y for stage in stages])
     require(
         len(given) < count

@@ -114,6 +114,17 @@ def is_counter(column: pd.Series) -> bool:
     )
 
 
+def _numbers_tasks(table: pd.DataFrame, name: str) -> bool:
+    """Whether each respondent has each of its values once, in whatever order the rows are."""
+    values = table[name].nunique()
+    return any(
+        10 < len(table) / values * 0.9 <= table[other].nunique() <= 0.6 * len(table)
+        and not table.duplicated([other, name]).any()
+        for other in table.columns.drop(name)
+        if ID.search(other) or hinted("customer", other)
+    )
+
+
 def _as_long(table: pd.DataFrame) -> Iterator[tuple[tuple[Any, ...], Guess]]:
     """Groupings of one or two columns, each with how plausible it is."""
     runs = {
@@ -204,6 +215,8 @@ def _as_wide(table: pd.DataFrame) -> Iterator[Guess]:
     is."""
     stems = {re.sub(r"[._ -]?(\d+|(?<=[._ -])\w+)$", "", n) for n in table if hinted("choice", n)}
     naming = [n for n, c in table.items() if 1 < c.nunique() <= MOST_LEVELS and not is_counter(c)]
+    counters = [name for name in naming if _numbers_tasks(table, name)]
+    naming = sorted((n for n in naming if n not in counters), key=lambda n: n.lower() != "choice")
     unnamed = [
         n
         for n in naming
@@ -223,6 +236,7 @@ def _as_wide(table: pd.DataFrame) -> Iterator[Guess]:
         ]
         wide = {"fill_value": 0} | ({"unanswered": rare} if rare else {})
         found = Guess({"alternative": "alternative", "choice": choice}, wide)
+        found.left_out = dict.fromkeys(counters, "numbers each customer's requests")
         with suppress(InputError):
             loaded.append((choice, wide, found, found.load(table)))
     # One whose values are just the alternatives that have columns goes first, whatever its name.

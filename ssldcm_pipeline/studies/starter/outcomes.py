@@ -7,7 +7,9 @@ import pandas as pd
 
 from ssldcm_pipeline.choices.data import ChoiceData
 
-_NAMED = re.compile(r"bought|purchased|booked|chosen|paid|revenue|click|gross|selected", re.I)
+_NAMED = re.compile(
+    r"bought|purchased|booked|chosen|(?<!pre)(?<!un)paid$|revenue|click|gross|selected", re.I
+)
 NEARLY, ENOUGH = 0.95, 20
 """A column gives a choice away if it tells this share of it, from this many requests or more."""
 
@@ -28,7 +30,8 @@ def _marks_the_row(
     column: pd.Series, data: ChoiceData, chosen: np.ndarray, is_price: bool
 ) -> str | None:
     among = np.repeat(data.depth > 0, data.sizes)
-    is_set = (column.notna() & (column != 0)).to_numpy()
+    usual = column[~chosen].value_counts(dropna=False).index[:1]
+    is_set = (column.notna() & ~column.isin(usual)).to_numpy()
     if is_set[among].any() and chosen[among & is_set].mean() > NEARLY:
         often = is_set[chosen].sum() >= min(ENOUGH, chosen.sum())
         if often and chosen[among].mean() < NEARLY:
@@ -55,12 +58,27 @@ def _repeats(name: str, frame: pd.DataFrame, data: ChoiceData, chosen: np.ndarra
         firsts = frame[other].iloc[data.offsets[:-1]].repeat(data.sizes).to_numpy()
         if taken.nunique() > 1 and (frame[other] != firsts).any():
             same = (taken.astype(str) == own.astype(str)).mean() > 0.98
+            same = same or _follows(frame[name], frame[other], data, chosen)
             if same or (
                 own.nunique() < len(own) / 20
                 and taken.groupby(own, observed=True).nunique().max() == 1
             ):
                 return f'repeats the chosen row\'s "{other}", so it is an outcome'
     return None
+
+
+def _follows(own: pd.Series, other: pd.Series, data: ChoiceData, chosen: np.ndarray) -> bool:
+    """As a price with fees does, beyond what the request's mean of the `other` column explains."""
+    if any(c.dtype.kind not in "fi" for c in (own, other)) or chosen.sum() < ENOUGH:
+        return False
+    level = np.repeat(data.totals(other.to_numpy(float)) / data.sizes, data.sizes)
+    both = np.column_stack([own, other])[chosen]
+    if not np.isfinite(both).all() or not np.isfinite(level).all():
+        return False
+    known = np.column_stack([np.ones(len(both)), level[chosen]])
+    rest = both - known @ np.linalg.lstsq(known, both)[0]
+    varied = (rest.std(axis=0) > 1e-6 * np.abs(both).max(axis=0)).all()
+    return bool(varied and abs(np.corrcoef(rest.T)[0, 1]) > NEARLY)
 
 
 def _tells_the_choice(column: pd.Series, data: ChoiceData, chosen: np.ndarray) -> str | None:
