@@ -210,3 +210,18 @@ def test_a_bar_inside_brackets_keeps_its_meaning():
             dcm.Logit(formula).fit(read())
     with pytest.raises(dcm.InputError, match=r'"flight" is empty in 1 rows \(first: row 5\)'):
         dcm.Logit(FORMULA).fit(read(LOG.assign(flight=LOG["flight"].mask(LOG.index == 5))))
+
+
+@pytest.mark.filterwarnings("ignore::ssldcm_pipeline.ModelWarning")
+def test_it_converges_where_most_levels_are_seen_once():
+    random, rows = np.random.default_rng(0), 100_000
+    table = pd.DataFrame(
+        {"search": np.arange(rows) // 4, "level": random.integers(rows, size=rows)}
+    )
+    table["price"] = random.normal(2, 0.5, rows)
+    felt = (random.gumbel(size=rows) - table["price"].to_numpy() - 1).reshape(-1, 4)
+    best = np.maximum(felt.max(axis=1), random.gumbel(size=len(felt)))
+    table["booked"] = (felt == best[:, None]).ravel()
+    data = dcm.ChoiceData.from_long(table, "search", "booked", outside_option=True)
+    model = dcm.Logit("price | level").fit(data)
+    assert model.converged_ and "too large" in str(model.notes_)

@@ -16,7 +16,8 @@ ALWAYS = 1e-9
 """The curvature, per sale, under which a level has no finite effect."""
 NEAR = 0.01
 """After a step this short in every effect, what is left of Newton's method is its square."""
-MOST_STEPS = 40
+MOST_STEPS, MOST_AT_FIRST = 40, 400
+"""Levels that always sell can compete with each other, and then run off one after another."""
 
 
 class Fitted(NamedTuple):
@@ -92,7 +93,7 @@ class Profile:
     def _settle(self, coef: Floats, beginning: bool = False) -> bool:
         """Newton's method in the effects. Once they are near, their slopes are renewed too."""
         most: Floats | float = 0.0
-        for _ in range(MOST_STEPS):
+        for _ in range(MOST_AT_FIRST if beginning else MOST_STEPS):
             self.last = at = self.equations.at(self.effects.table, coef, with_pull=not beginning)
             if beginning:
                 self.finite &= at.curvature > ALWAYS * (most := np.maximum(most, at.sold))
