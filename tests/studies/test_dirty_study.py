@@ -44,6 +44,16 @@ def test_a_clean_log_shows_its_traffic_and_no_warning(study):
     assert ["A-B", "3,120", f"{early.sum() / 3120:.1%}"] in lines and "Warning" not in said
 
 
+def test_a_log_that_builds_up_and_runs_down_has_no_outage(study):
+    log = Seller(World(markets=2, dates=24, days=12, searches=60)).log()
+    match = ["flight", "departs", "searched"]
+    path = study(
+        log[["search", "price", *match]], log.loc[log["booked"], match], 'time = "searched"'
+    )
+    said = cli("check", path).output
+    assert "Day (7 of 35)" in said and "been out" not in said
+
+
 def test_an_outage_and_a_robots_day_are_named_but_not_a_closed_sunday(study):
     robot = pd.concat([LOG.query("date == '2026-03-03'")] * 30)
     robot["search"] = 10**6 + np.arange(len(robot)) // 4

@@ -120,6 +120,9 @@ def _odd_days(table: pd.DataFrame, dated: bool) -> list[str]:
         usual = _usual(searches)
         out = (searches < OUTAGE * usual) & (usual >= BUSY)
         out &= searches.index.isin(searches.index[1:-1])  # the first and last may be partial
+        # An outage begins with a sudden fall, which a log that builds up or runs down lacks.
+        sudden = searches < 1.5 * OUTAGE * searches.shift().rolling(2, 1).max()
+        out &= (sudden & out).groupby((~out).cumsum()).cummax()
         rate = sold.rolling(15, 1, center=True).sum() / searches.rolling(15, 1, center=True).sum()
         rate = (sold / searches).rolling(29, 1, center=True).median().where(lambda r: r > 0, rate)
         far = _stands_out(sold.to_numpy(), (rate * searches).fillna(0).to_numpy(), FACTOR) & ~out
