@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from ssldcm_pipeline.errors import InputError, ModelWarning
     from ssldcm_pipeline.estimators.auto.estimator import Auto
     from ssldcm_pipeline.estimators.bookings.estimator import BookingsLogit
-    from ssldcm_pipeline.estimators.latent_class import LatentClass
+    from ssldcm_pipeline.estimators.latent.estimator import LatentClass
     from ssldcm_pipeline.estimators.logit import Logit
     from ssldcm_pipeline.estimators.mixed import MixedLogit
     from ssldcm_pipeline.estimators.nested import NestedLogit
@@ -39,7 +39,7 @@ _MODULES = {
     "ClusterLabel": "estimators.paper.cluster_label",
     "EM": "estimators.paper.em",
     "InputError": "errors",
-    "LatentClass": "estimators.latent_class",
+    "LatentClass": "estimators.latent.estimator",
     "Logit": "estimators.logit",
     "MixedLogit": "estimators.mixed",
     "ModelWarning": "errors",

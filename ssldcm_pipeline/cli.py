@@ -329,7 +329,7 @@ def predict(model: Path, data: Path, out: Path, unseen: str, **reading: Any) -> 
 @click.argument("data", type=PATH)
 @click.option("--out", type=PATH, required=True, metavar="FILE", help="CSV, or .parquet.")
 @click.option("--price", metavar="COLUMN", help="The study's, by default.")
-@click.option("--cost", metavar="COLUMN", help="Each offer's cost.")
+@click.option("--cost", metavar="COLUMN", help="Each offer's cost, or one number for all.")
 @click.option("--own", metavar="COLUMN", help="Flags your offers; the rest are rivals'.")
 @click.option("--by", metavar="COLUMN", help="Offers with one value share one relative change.")
 @click.option(

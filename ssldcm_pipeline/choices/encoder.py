@@ -15,10 +15,10 @@ from ssldcm_pipeline.choices.chunk import Chunk
 from ssldcm_pipeline.choices.controls.history import History
 from ssldcm_pipeline.choices.controls.price_test import PriceTest
 from ssldcm_pipeline.choices.effects import Effect
-from ssldcm_pipeline.choices.grammar import MAX_TERMS, Term
+from ssldcm_pipeline.choices.grammar import MAX_TERMS, Term, parse
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError, nearest, require
-from ssldcm_pipeline.reading.names import find_column
+from ssldcm_pipeline.reading.names import find_column, header_key
 
 PURCHASE = "purchase"
 """The product of no factors: 1 on every offer, against 0 for buying nothing."""
@@ -181,6 +181,30 @@ class Encoder:
 
     def terms_with(self, column: str) -> list[int]:
         return [t for t in range(len(self.names)) if find_column(column, self.columns_of(t))]
+
+    def terms_named(self, name: str) -> list[int]:
+        """As the summary names one, or as a formula writes some: "room" is all of its levels."""
+        if exact := find_column(name, self.names):
+            return [self.names.index(exact)]
+        written = [_identity([f for f, _ in parts], True) for parts in self.products]
+        for same in (str, header_key):
+            try:
+                wanted = [set(map(same, _identity(term, True))) for term in parse(name)]
+            except InputError:
+                wanted = [{same(name)}]
+            if found := [t for t, own in enumerate(written) if set(map(same, own)) in wanted]:
+                return found
+        return []
+
+    def joined(self, other: "Encoder") -> "Encoder":
+        """With the other's terms after these, less any that both have."""
+        other = other.select(t for t, name in enumerate(other.names) if name not in self.names)
+        return replace(
+            self,
+            names=self.names + other.names,
+            products=self.products + other.products,
+            levels=tuple((dict(other.levels) | dict(self.levels)).items()),
+        )
 
     def select(self, terms: Iterable[int]) -> "Encoder":
         terms = list(terms)

@@ -96,7 +96,11 @@ def reservations(market: Market, notes: list[str], is_global: bool = True) -> li
         ]
     if market.model.covariance_kind == "none" and market.model.mixture:
         notes = [*notes, "The interval is that of a plain logit on the same data."]
-    controls = market.model.encoder.controls
+    encoder = market.model.encoder
+    priced = [encoder.names[term] for term in encoder.terms_with(market.column)]
+    if fixed := [name for name in priced if name in market.model.fixed_names]:
+        notes = [*notes, f"{fixed[0]} was fixed, so the interval leaves out any doubt about it."]
+    controls = encoder.controls
     return [
         *notes,
         *filter(None, [market.model.assumed]),

@@ -1,6 +1,7 @@
 """Giving a model of buyers an outside option, by assuming how many buy."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ssldcm_pipeline.models.model import Model
 
 
 def with_purchase_share(model: Model, share: float, data: ChoiceData) -> Model:
-    from scipy.optimize import brentq
+    from scipy.optimize import approx_fprime, brentq
 
     require(0 < share < 1, f"The share who buy is {share}. Give one between 0 and 1, such as 0.7.")
     require(not model.encoder.outside, "This model has an outside option already, from its data.")
@@ -21,10 +22,7 @@ def with_purchase_share(model: Model, share: float, data: ChoiceData) -> Model:
     encoder = _with_levels(model.encoder, some)
 
     def with_constant(constant: float) -> Model:
-        mixture = [
-            replace(part, coefs=np.insert(part.coefs, 0, constant, axis=1))
-            for part in model.mixture
-        ]
+        mixture = [part.with_constant(constant) for part in model.mixture]
         made = Model.of(encoder, np.r_[constant, model.parameters])
         return replace(
             model, encoder=encoder, coef=made.coef, covariance=made.covariance, mixture=mixture
@@ -46,16 +44,16 @@ def with_purchase_share(model: Model, share: float, data: ChoiceData) -> Model:
         ).max()
         + max(np.abs(at[: len(terms)] @ terms).max() for *_, at in model.classes(some))
     )
+    while excess(-reach) * excess(reach) > 0 and reach < 1e12:  # a constant can be in money
+        reach *= 100
     assumed = with_constant(brentq(excess, -reach, reach, xtol=1e-10))
     # The constant moves with the other coefficients, so that the share stays as assumed.
     sold = assumed.probabilities(some)
     pull = sold * np.repeat(some.weight * (1 - some.totals(sold)), some.sizes)
     offers = np.delete(terms, some.offsets[1:] + np.arange(len(some)), axis=1)
-    follow = np.vstack(
-        [np.pad(-offers @ pull / pull.sum(), (0, len(model.shape))), np.eye(len(model.parameters))]
-    )
-    mean = model.mean_coef()[0]  # a lognormal's mean is also its slope in the parameter
-    follow[0, : len(terms)] *= np.where(mean == model.coef, 1, mean)
+    means = partial(assumed.structure.means, encoder)
+    slope = np.r_[pull.sum(), offers @ pull] @ approx_fprime(assumed.parameters, means, 1e-7)
+    follow = np.vstack([-slope[1:] / slope[0], np.eye(len(model.parameters))])
     assumed = assumed.with_covariance(
         follow @ rough.parameter_covariance @ follow.T, rough.covariance_kind
     )

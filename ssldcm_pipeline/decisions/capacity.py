@@ -175,7 +175,7 @@ def gain_within_capacity(market: Market, prices: np.ndarray, resources: Resource
     usual = [utility for _, utility in market.utilities(market.today)]
     appeal = market.appeal
     try:
-        for sign in (-1, 1):
+        for sign in (-1, 1) if weights @ along else ():
             market.classes = market.moved(classes, sign * 1.96 * along / np.sqrt(weights @ along))
             # Sales at today's prices have been seen, so only the response to a change is in doubt.
             moved = zip(market.utilities(market.today), usual, strict=True)

@@ -9,12 +9,11 @@ import numpy as np
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder
-from ssldcm_pipeline.choices.labels import flags
 from ssldcm_pipeline.choices.transforms import factor
+from ssldcm_pipeline.decisions.arguments import Cost, costs, own_flags, price_column
 from ssldcm_pipeline.decisions.willingness import marginal
 from ssldcm_pipeline.errors import NoAdvice, require
 from ssldcm_pipeline.logit.family import Block, ClosedFamily
-from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.reading.names import find_column
 
@@ -32,20 +31,6 @@ class Class:
     share: np.ndarray
     coef: np.ndarray
     shape: np.ndarray
-
-
-def own_flags(data: ChoiceData, own: str | None) -> np.ndarray:
-    """By row, from a column or an expression."""
-    rows = data.table.rows
-    if not own:
-        return np.ones(data.n_rows, bool)
-    if find_column(own, rows.columns) or "(" not in own:
-        parts = [flags(rows, rows.find(own, True), *chunk.span) for chunk in data.table.chunks()]
-    else:
-        parts = [chunk.numbers(own) != 0 for chunk in data.table.chunks()]
-    found = np.concatenate(parts)[data.table_rows()]
-    require(found.any(), f'{rows.source}: no offer is marked as yours in "{own}".')
-    return found
 
 
 class Gradient(NamedTuple):
@@ -66,15 +51,16 @@ class Market:
         model: Model,
         data: ChoiceData,
         price: str | None,
-        cost: str | None = None,
+        cost: Cost = None,
         own: str | np.ndarray | None = None,
         appeal: np.ndarray | float = 0.0,
         units: np.ndarray | float = 1.0,
+        moves: bool = True,
     ) -> None:
         """`appeal` adds to the offers' utilities. A sale pays its price `units` times, as a stay
-        does for each night."""
-        rows = table_of(data).rows
-        self.model, self.column, self._cost = model, rows.find(price) if price else "", cost
+        does for each night. Only a decision that `moves` prices needs the model to have them."""
+        self.column = "" if price is None else price_column(model, data, price, moves)
+        self.model, self._cost = model, cost
         self.source, self.data = data, data.in_memory()
         whole = self.data.table.chunk(0, len(data))
         self.repeat = whole.repeat
@@ -83,8 +69,8 @@ class Market:
         self.today = (
             whole.numbers(f"fill(`{self.column}`, 0)").copy() if price else np.zeros(data.n_rows)
         )
-        self.cost = whole.numbers(f"`{rows.find(cost)}`") if cost else np.zeros(data.n_rows)
-        self.own = own if isinstance(own, np.ndarray) else own_flags(self.data, own)
+        self.own = own if isinstance(own, np.ndarray) else own_flags(data, own)
+        self.cost = costs(data, cost, self.own)
         self._known = {f: model.encoder.encode(whole, f) for f in model.encoder.factors}
         self._priced = model.encoder.terms_with(self.column)
         self._terms = model.encoder.matrix(whole, self._known)
@@ -218,6 +204,11 @@ class Market:
             )
 
     def require_a_price_effect(self) -> None:
+        if held := set(self._price_encoder.names) & set(self.model.on_bound):
+            raise NoAdvice(
+                f"{min(held)} ended on its bound, so advice would come from the bound and not from "
+                "the data. Widen it, or give fixed= a value that you know."
+            )
         coef, covariance = self.model.with_rough_errors().mean_coef()
         weights = marginal(self.model, self.column, self.data.thinned(200_000).in_memory())
         effect, error = weights @ coef, np.sqrt(weights @ covariance @ weights)
@@ -247,10 +238,11 @@ class Market:
         some = self.data.thinned(
             max(ERROR_WORK // len(self.classes) // len(covariance) // value.size, 5000)
         )
+        own = self.own[some.table_rows()]
         market = (
             self
             if some is self.data
-            else Market(self.model, some, self.column, self._cost, self.own[some.table_rows()])
+            else Market(self.model, some, self.column or None, self._cost, own, moves=False)
         )
         rows, classes = some.table_rows(), market.classes
         sd = np.sqrt(np.maximum(np.diag(covariance), 1e-300))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -39,12 +40,19 @@ def willingness_to_pay(
     else:
         attributes = [attributes] if isinstance(attributes, str) else attributes
         goods = np.array([marginal(model, name, data) for name in attributes])
+    index = pd.Index(attributes, name="term")
+    if any(part.has_classes and len(part.coefs) > 1 for part in model.mixture):
+        return pd.DataFrame(_by_class(model, goods, money, level), index)
     coef, covariance = model.mean_coef()
+    if model.structure.is_simulated:
+        coef, covariance = model.delta(partial(model.structure.values, model.encoder))
+    on_bound = np.isin(model.encoder.names, model.on_bound)
+    covariance = np.where(money[on_bound].any(), np.nan, covariance)
     good, cost = goods @ coef, -money @ coef
     with np.errstate(divide="ignore", invalid="ignore"):
         value = good / cost
         slope = (goods + value[:, None] * money) / cost
-        error = np.sqrt(((slope @ covariance) * slope).sum(axis=1))
+        error = _errors(slope, covariance)
         if model.bootstrap_coef is not None and not model.structure.is_simulated:
             draws = model.bootstrap_coef.to_numpy()
             low, high = np.quantile(-(draws @ goods.T) / (draws @ money)[:, None], tails(level), 0)
@@ -62,7 +70,49 @@ def willingness_to_pay(
             -(tastes @ goods.T) / (tastes @ money)[:, None], [0.1, 0.5, 0.9], axis=0
         )
         columns |= dict(zip(("p10", "median", "p90"), ratios, strict=True))
-    return pd.DataFrame(columns, pd.Index(attributes, name="term"))
+    table = pd.DataFrame(columns, index)
+    table.loc[goods[:, on_bound].any(axis=1), ["std_error", "low", "high"]] = np.nan
+    return table
+
+
+def _by_class(
+    model: Model, goods: np.ndarray, money: np.ndarray, level: float
+) -> dict[str, np.ndarray]:
+    """The value is the mean of the classes' values. The ratio of their mean coefficients would be
+    ruled by the class that minds the price most. A blend's other members count as a class each."""
+    terms, critical = len(money), critical_value(level)
+    columns, values, shares = {}, [], []
+    error, bounded = np.zeros(len(goods)), True
+    for part in model.mixture:
+        if part.has_classes:
+            coefs, sizes, covariance = part.coefs, part.sizes, part.covariance
+        else:
+            coefs = part.classes(model.encoder).coefs[:, :terms].mean(axis=0, keepdims=True)
+            sizes, covariance = np.ones(1), np.pad(model.covariance.to_numpy(), (0, 1))
+        if covariance is None:
+            covariance = np.full((coefs.size + len(sizes),) * 2, np.nan)
+        cost = -coefs @ money
+        own, slopes = coefs @ goods.T / cost[:, None], []
+        for k in range(len(coefs)):
+            within = covariance[k * terms : (k + 1) * terms, k * terms : (k + 1) * terms]
+            slopes.append(slope := (goods + own[k][:, None] * money) / cost[k])
+            bounded &= not cost[k] ** 2 <= critical**2 * (money @ within @ money)
+            if part.has_classes:
+                columns[f"class {k}"] = own[k]
+                columns[f"class {k} std_error"] = _errors(slope, within)
+        slope = np.hstack([*(size * s for size, s in zip(sizes, slopes, strict=True)), own.T])
+        error += part.weight * _errors(slope, covariance)  # as if the members erred together
+        values.append(own)
+        shares.append(part.weight * sizes)
+    each, share = np.vstack(values), np.concatenate(shares)
+    value, margin = share @ each, critical * error if bounded else np.inf
+    spread = np.quantile(each, [0.1, 0.5, 0.9], axis=0, weights=share, method="inverted_cdf")
+    overall = {"value": value, "std_error": error, "low": value - margin, "high": value + margin}
+    return overall | dict(zip(("p10", "median", "p90"), spread, strict=True)) | columns
+
+
+def _errors(slopes: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.abs(((slopes @ covariance) * slopes).sum(axis=1)))
 
 
 def _through_interactions(encoder: Encoder, terms: list[int], data: ChoiceData) -> np.ndarray:

@@ -20,12 +20,13 @@ from ssldcm_pipeline.errors import InputError, at_least, nearest, one_of, requir
 from ssldcm_pipeline.estimators.bootstrap import bootstrapped
 from ssldcm_pipeline.estimators.controls.history import history_of, overshooting
 from ssldcm_pipeline.estimators.controls.instruments import two_stages
+from ssldcm_pipeline.estimators.fitting.constraints import Constraints
 from ssldcm_pipeline.estimators.fitting.describing import described
 from ssldcm_pipeline.estimators.fitting.diagnosis import diagnose
 from ssldcm_pipeline.estimators.fitting.solving import Solver
 from ssldcm_pipeline.estimators.fitting.training import Penalty, Settings, Training
 from ssldcm_pipeline.estimators.post_estimation import PostEstimation, warn
-from ssldcm_pipeline.models import files
+from ssldcm_pipeline.models import customers, files
 from ssldcm_pipeline.models.designs import table_of
 from ssldcm_pipeline.models.model import Model
 
@@ -76,6 +77,10 @@ class Estimator(PostEstimation):
     def with_purchase_share(self, share: float, data: ChoiceData) -> Self:
         """A copy with an outside option, set so that this share of `data`'s requests would buy."""
         return self.around(calibration.with_purchase_share(self.model_, share, data))
+
+    def given(self, earlier: ChoiceData) -> Self:
+        """A copy whose predictions and advice use each known customer's `earlier` choices."""
+        return self.around(customers.knowing(self.model_, earlier))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -195,7 +200,16 @@ class Estimator(PostEstimation):
             0.0 if self.penalty == "auto" and table_of(data).market_size == 1 else self.penalty
         )
         given = self.formula, penalty, self.solver, self.step_size, self.sampling_rate
-        return Solver(Training(data, Settings(*given, seed, nests, controls), all_informative))
+        at_least("n_starts", starts := vars(self).get("n_starts", 1), 1)
+        constraints = self._constraints(data)
+        require(
+            self.solver == "newton" or not constraints, 'fixed and bounds need solver="newton".'
+        )
+        settings = Settings(*given, seed, nests, controls, constraints, starts)
+        return Solver(Training(data, settings, all_informative))
+
+    def _constraints(self, data: ChoiceData) -> Constraints:
+        return Constraints.of(vars(self).get("fixed"), vars(self).get("bounds"))
 
     def _finish(self, solver: Solver, model: Model, demand: Any = None) -> Model:
         for note in overshooting(model, solver.training.data, demand):

@@ -6,6 +6,7 @@ from typing import Literal
 from ssldcm_pipeline.errors import one_of
 from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.controls.instruments import Instruments
+from ssldcm_pipeline.estimators.fitting.constraints import Bounds, Fixed
 from ssldcm_pipeline.estimators.fitting.solving import Solver
 from ssldcm_pipeline.estimators.fitting.training import Penalty
 from ssldcm_pipeline.estimators.fitting.uncertainty import covariance_of
@@ -22,6 +23,8 @@ class Logit(Estimator):
 
     For a price that follows demand, `history` names it, which makes each product's past a control,
     and `instruments` gives columns that move it and nothing else.
+
+    `fixed` and `bounds` hold parameters at a value or in a range, by their names in the summary.
     """
 
     penalty: Penalty = 0.0
@@ -29,6 +32,8 @@ class Logit(Estimator):
     cluster: str | None = None
     instruments: Instruments | None = None
     history: str | None = None
+    fixed: Fixed | None = None
+    bounds: Bounds | None = None
 
     _takes_effects = True
 

@@ -1,44 +1,50 @@
 """The mixed logit: coefficients that vary between customers, by simulated likelihood."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
 
 from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.encoder import Control, Encoder
 from ssldcm_pipeline.errors import at_least, one_of, require
+from ssldcm_pipeline.estimators.fitting import simulating
+from ssldcm_pipeline.estimators.fitting.constraints import Constraints, box
 from ssldcm_pipeline.estimators.fitting.solving import Solver
+from ssldcm_pipeline.estimators.fitting.training import Training
 from ssldcm_pipeline.estimators.logit import Logit
-from ssldcm_pipeline.estimators.nested import against_mnl
-from ssldcm_pipeline.logit.design import Likelihood
+from ssldcm_pipeline.estimators.nested import against_mnl, holds_mnl
 from ssldcm_pipeline.logit.families.draws import SAMPLERS
 from ssldcm_pipeline.logit.families.mixed import SIGNS
 from ssldcm_pipeline.logit.inference import classical_covariance, sandwich_covariance
-from ssldcm_pipeline.logit.newton import Ridge, Solution, newton, newton_by_evidence
+from ssldcm_pipeline.models.designs import encoder_for
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.random_coefficients import RandomCoefficients
+from ssldcm_pipeline.models.structure import Range
 
-FIRST_DRAWS = 64
-"""Newton's first and longest steps are taken with these."""
-MATTERS = 2.0
-"""A change in the log-likelihood that could decide a test."""
+NOISY = 0.5
+"""The simulation error, in standard errors, that makes a 95% interval one of 92%."""
 NOT_WITH_BOOKINGS = "Random coefficients cannot be learned from unlinked bookings."
 
 
 @dataclass(eq=False, kw_only=True)
 class MixedLogit(Logit):
-    """`random` gives terms a distribution. If the data names a customer, it is a panel.
+    """`random` gives terms a distribution; one that the formula lacks has a mean of 0. If the data
+    names a customer, it is a panel. With `wtp`, the price's term, all else is in money.
 
     `coef_` and `sd_` are each distribution's parameters: for a lognormal, those of its log, and for
     a uniform or triangular, its centre and half its width. `tastes_` describes the coefficients.
+    The best of `n_starts` fits is kept, and `simulation_errors_` is how far other draws move it.
     """
 
     random: Mapping[str, str] | None = None
     correlated: bool = False
     draws: int = 500
     sampler: Literal["sobol", "halton"] = "sobol"
+    wtp: str | None = None
+    n_starts: int = 3
 
     _takes_effects = False
 
@@ -46,24 +52,63 @@ class MixedLogit(Logit):
         require(bookings is None, NOT_WITH_BOOKINGS)
         return self._keep(self.estimate(data))
 
-    def _procedure(self, solver: Solver) -> Model:
-        training = solver.training
+    def predictor(self, data: ChoiceData, controls: Sequence[Control] = ()) -> Model:
+        return Logit.predictor(replace(self, n_starts=1), data, controls)
+
+    def _constraints(self, data: ChoiceData) -> Constraints:
+        """Those of the MNL that it starts from, where a parameter means the same there."""
+        require(
+            isinstance(self.random or {}, Mapping) and (self.random or self.wtp),
+            'Name the terms that vary between customers, as in random={"time": "normal"}.',
+        )
+        encoder = encoder_for(data, self.formula)
+        added = [name for name in self.random or {} if not encoder.terms_named(name)]
+        for name in added:
+            require(
+                not SIGNS.get((self.random or {})[name]),
+                f'"{name}" is not in the formula, so its mean is 0, which no lognormal has. Add it '
+                'to the formula, or make it "normal".',
+            )
+        components = Constraints(components=tuple(added))
+        structure, ranges = self._structure(components.widened(encoder, data), components)
+        spread = zip(structure.terms, structure.distributions, strict=True)
+        logged = [name for name, distribution in spread if SIGNS[distribution]]
+        in_money = [n for n in ranges if self.wtp and n != structure.wtp and ranges[n] != (0, 0)]
+        return components.only(ranges, (n for n in encoder.names if n not in (*logged, *in_money)))
+
+    def _structure(
+        self, encoder: Encoder, plain: Constraints
+    ) -> tuple[RandomCoefficients, dict[str, Range]]:
         at_least("draws", self.draws, 2)
         one_of("sampler", self.sampler, SAMPLERS)
-        one_of("covariance", self.covariance, ("classical", "robust"))
-        require(self.solver == "newton", 'MixedLogit needs solver="newton".')
         structure = replace(
-            RandomCoefficients.of(self.random, training.encoder),
+            RandomCoefficients.of(self.random or {}, self.wtp, encoder),
             correlated=bool(self.correlated),
             draws=int(self.draws),
             sampler=self.sampler,
-            seed=training.settings.seed,
         )
+        given = replace(Constraints.of(self.fixed, self.bounds), components=plain.components)
+        return structure, given.ranges(encoder, structure)
+
+    def _procedure(self, solver: Solver) -> Model:
+        training, encoder = solver.training, solver.training.encoder
+        one_of("covariance", self.covariance, ("classical", "robust"))
+        require(self.solver == "newton", 'MixedLogit needs solver="newton".')
+        structure, ranges = self._structure(encoder, solver.settings.constraints)
+        structure = replace(structure, seed=solver.settings.seed)
         labeled = training.data.take(training.labeled)
-        likelihood, order = structure.likelihood(labeled, training.encoder)
-        solution = self._maximise(solver, structure, likelihood)
+        likelihood, order = structure.likelihood(labeled, encoder)
+        bounds = box(ranges, encoder, structure)
+        solution, rivals = simulating.maximised(solver, structure, likelihood, bounds)
         value, mle = solution.at.value, solution.ridge.weight == 0
-        model = training.model(solution, structure=structure, log_likelihood=value, is_mle=mle)
+        remarks = [
+            f'"{name}" is not in the formula, so it is an error component, with a mean of 0.'
+            for name in solver.settings.constraints.components
+        ]
+        remarks += [f"All but {structure.wtp} are in its units."] * bool(self.wtp)
+        model = training.model(
+            solution, structure=structure, log_likelihood=value, is_mle=mle, remarks=remarks
+        )
         covariance, kind = classical_covariance(solution), "classical" if mle else "posterior"
         if self.covariance == "robust" or self.cluster:
             sample = likelihood.sample
@@ -79,74 +124,38 @@ class MixedLogit(Logit):
             training.note(
                 "The mixed logit did not converge. Make fewer terms random, or set a penalty."
             )
-        doubled = _with_draws(likelihood, 2 * structure.draws)(solution.coef, False, False)
-        if abs(moved := doubled.value - value) > MATTERS:
-            training.note(
-                f"With twice the {self.draws:,} draws the log-likelihood moves by {moved:+.1f}, "
-                "so simulation error matters here. Raise draws until it does not."
-            )
         model = _described(model.with_covariance(covariance, kind), structure)
-        return against_mnl(model, solver.baseline.at.value) if mle else model
+        model = self._with_noise(training, model, simulating.noise(likelihood, solution, rivals))
+        alike = all(name in training.ranges for name in ranges if name in encoder.names)
+        if mle and alike and holds_mnl(model, solution.ridge):
+            return against_mnl(model, solver.baseline.at.value)
+        return model
 
-    def _maximise(
-        self, solver: Solver, structure: RandomCoefficients, likelihood: Likelihood
-    ) -> Solution:
-        ridge, start = _beginning(solver, structure)
-        solve = newton_by_evidence if self.penalty == "auto" else newton
-        if structure.draws > 2 * FIRST_DRAWS:
-            start = newton(_with_draws(likelihood, FIRST_DRAWS), ridge, start, 0.5).coef
-        solution = solve(likelihood, ridge, _upright(start, structure), 1e-7)
-        if (upright := _upright(solution.coef, structure)) is not solution.coef:
-            solution = newton(likelihood, solution.ridge, upright, 1e-7)
-        return solution
-
-
-def _beginning(solver: Solver, structure: RandomCoefficients) -> tuple[Ridge, np.ndarray]:
-    """The ridge, and a start near the MNL. A lognormal's parameters have no units, and no ridge."""
-    training, scaling = solver.training, solver.training.scaling
-    mnl, random = solver.baseline, list(structure.family(training.encoder).random)
-    start, scale = mnl.coef.copy(), scaling.scale.copy()
-    origins = mnl.ridge.widened(len(start) + len(structure.entries))
-    free = np.zeros(len(start), bool) if scaling.free is None else scaling.free.copy()
-    for term, distribution in zip(random, structure.distributions, strict=True):
-        if sign := SIGNS[distribution]:
-            if sign * start[term] <= 0:
-                training.note(
-                    f'"{training.names[term]}" has the other sign in a plain logit than '
-                    f'"{distribution}" allows. A cost needs "-lognormal".'
-                )
-            start[term] = np.log(max(sign * start[term], 0.01 / scale[term]))
-            scale[term], free[term] = 1, True
-            if origins is not None:
-                origins[term] = origins[:, term] = 0
-    rows, columns = np.array(structure.entries).T
-    sd_scale = scale[random][rows]
-    scale, free = np.r_[scale, sd_scale], np.pad(free, (0, len(rows)))
-    ridge = Ridge(mnl.ridge.weight, scale, free=free, reach=1.0, origins=origins)
-    return ridge, np.r_[start, 0.5 * (rows == columns) / sd_scale]
-
-
-def _upright(at: np.ndarray, structure: RandomCoefficients) -> np.ndarray:
-    """With positive sds. Draws are not quite symmetric, so each sign has its own optimum."""
-    terms, columns = len(at) - len(structure.entries), np.array(structure.entries)[:, 1]
-    signs = np.where(at[terms:][columns] < 0, -1, 1)
-    return at if (signs > 0).all() else np.r_[at[:terms], at[terms:] * signs]
-
-
-def _with_draws(likelihood: Likelihood, draws: int) -> Likelihood:
-    family: Any = likelihood.design.family
-    family = replace(family, draws=draws, keep_draws=family.keep_draws and draws < family.draws)
-    return Likelihood(replace(likelihood.design, family=family), likelihood.sample)
+    def _with_noise(self, training: Training, model: Model, noise: simulating.Noise) -> Model:
+        errors, simulated = (
+            pd.concat([each.std_errors, each.shape_table()["std_error"]])
+            for each in (model, model.with_covariance(noise.covariance, "of the draws"))
+        )
+        share = (simulated / errors).fillna(0)
+        if abs(noise.moved) > simulating.MATTERS or share.max() > NOISY:
+            training.note(
+                f"With twice the {self.draws:,} draws the log-likelihood moves by "
+                f"{noise.moved:+.1f}, and other draws move {share.idxmax()} by {share.max():.1f} "
+                "of its standard error, so simulation error matters here. Raise draws until it "
+                "does not."
+            )
+        return model.with_details(simulation_errors=simulated.rename("simulation_error"))
 
 
 def _described(model: Model, structure: RandomCoefficients) -> Model:
     table, terms = model.shape_table(), pd.Index(structure.terms, name="term")
-    correlation, (rows, columns) = np.eye(len(terms)), np.array(structure.entries).T
+    correlation, (rows, columns) = np.eye(len(terms)), structure.places
     entries = np.where(rows == columns, 1, table["coef"])
     correlation[rows, columns] = correlation[columns, rows] = entries
-    population = structure.population(model.encoder, model.parameters, 2**12)
+    own = replace(structure, wtp=None)  # whose coefficients are these tastes
+    population = own.population(model.encoder, model.parameters, 2**12)
     drawn = pd.DataFrame(population, columns=model.coef.index)[terms]
-    means = pd.Series(structure.means(model.encoder, model.parameters), model.coef.index)
+    means = pd.Series(own.means(model.encoder, model.parameters), model.coef.index)
     described = {
         "mean": means[terms],
         "p10": drawn.quantile(0.1),

@@ -11,13 +11,13 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.loading import Source
 from ssldcm_pipeline.decisions import assortment, effects, prices, willingness
 from ssldcm_pipeline.decisions.advice import Advice
+from ssldcm_pipeline.decisions.arguments import Cost
 from ssldcm_pipeline.decisions.market import Market
 from ssldcm_pipeline.decisions.planning.plan import Request, plan
-from ssldcm_pipeline.errors import ModelWarning, require
+from ssldcm_pipeline.errors import ModelWarning
 from ssldcm_pipeline.estimators.bookings.sales import sales_of
 from ssldcm_pipeline.estimators.bookings.screening import as_fitted
-from ssldcm_pipeline.models import files
-from ssldcm_pipeline.models.designs import table_of
+from ssldcm_pipeline.models import customers, files
 from ssldcm_pipeline.models.facing import facing
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.summary import Summary, summarise
@@ -77,11 +77,11 @@ class PostEstimation:
 
     def conditional_means(self, data: ChoiceData) -> pd.DataFrame:
         """Each customer's mean coefficients, given the choices that `data` has of them."""
-        require(table_of(data) and data.n_labeled, "Conditional means need labeled requests.")
-        labeled, column = data.subset(data.labeled), data.table.roles.customer
-        ids = pd.unique(labeled.column(column, per_request=True)) if column else labeled.request_ids
-        means = self.model_.by_customer(labeled, draws=2**11)[1]
-        return pd.DataFrame(means, pd.Index(ids, name=column), self.model_.coef.index)
+        return customers.conditional_means(self.model_, data)
+
+    def class_probabilities(self, data: ChoiceData) -> pd.DataFrame:
+        """By customer, or by request if there is none, given the choices that `data` has."""
+        return customers.class_probabilities(self.model_, data)
 
     def shares(self, data: ChoiceData, by: str | None = None) -> pd.Series:
         """The predicted share of each value of `by`, which defaults to the alternative."""
@@ -101,10 +101,10 @@ class PostEstimation:
         return effects.elasticities(self._facing(data), data, column, by)
 
     def revenue(
-        self, data: ChoiceData, price: str, cost: str | None = None, own: str | None = None
+        self, data: ChoiceData, price: str, cost: Cost = None, own: str | None = None
     ) -> pd.Series:
         """Each request's expected revenue less any `cost`, from the offers that `own` flags."""
-        return prices.revenue(Market(self._facing(data, True), data, price, cost, own))
+        return prices.revenue(Market(self._facing(data, True), data, price, cost, own, moves=False))
 
     def price_curve(
         self,
@@ -121,7 +121,7 @@ class PostEstimation:
         self,
         data: ChoiceData,
         price: str,
-        cost: str | None = None,
+        cost: Cost = None,
         own: str | None = None,
         by: str | None = None,
         max_change: float | None = 0.2,
@@ -136,7 +136,7 @@ class PostEstimation:
         self,
         data: ChoiceData,
         price: str,
-        cost: str | None = None,
+        cost: Cost = None,
         own: str | None = None,
         by: str | None = None,
         max_change: float | None = 0.2,
@@ -157,7 +157,7 @@ class PostEstimation:
         capacity: Source | None = None,
         bookings: Source | None = None,
         uses: Source | None = None,
-        cost: str | None = None,
+        cost: Cost = None,
         own: str | None = None,
         max_change: float | None = 0.2,
         steps: Sequence[float] | float | None = None,
@@ -181,13 +181,14 @@ class PostEstimation:
         self,
         data: ChoiceData,
         price: str,
-        cost: str | None = None,
+        cost: Cost = None,
         own: str | None = None,
         size: int | None = None,
     ) -> pd.Series:
         """Flags, by input row, for the offers to show: at most `size` of the seller's per
         request."""
-        found = assortment.best_assortment(Market(self._facing(data), data, price, cost, own), size)
+        market = Market(self._facing(data), data, price, cost, own, moves=False)
+        found = assortment.best_assortment(market, size)
         warn(found.notes)
         return found.column("offered")
 

@@ -75,8 +75,8 @@ ALGORITHMS = {
         "P", needs="candidates",
     ),
     "latent_class": Algorithm(
-        "latent_class:LatentClass", "Latent classes", "A mixture of logits over request features.",
-        "#8c564b", "X", needs="request_features",
+        "latent.estimator:LatentClass", "Latent classes",
+        "A mixture of logits over request features.", "#8c564b", "X", needs="request_features",
     ),
     "nested": Algorithm(
         "nested:NestedLogit", "Nested logit", "Offers in one nest are closer substitutes.",

@@ -192,6 +192,10 @@ class Likelihood:
             ]
         )
 
+    def by_request(self, coef: Floats) -> Floats:
+        """Each one's unweighted score, followed by its log-likelihood."""
+        return np.concatenate(self._pass(coef, Wanted(curvature=False, each=True))[1])
+
     def per_request(self, coef: Floats, curvature: bool = False) -> PerRequest:
         """Unweighted scores by request, and the weighted information."""
         total, parts = self._pass(coef, Wanted(curvature=curvature, each=True))

@@ -10,10 +10,12 @@ COLLINEAR = 1e-10
 
 
 def classical_covariance(solution: Solution) -> Floats:
-    """The inverse of the information. With a ridge, this is the Laplace posterior's covariance."""
-    ridge = solution.ridge
+    """The inverse of the information. With a ridge, this is the Laplace posterior's covariance. A
+    parameter on a bound counts as known."""
+    ridge, inside = solution.ridge, solution.ridge.inside(solution.coef)
     curvature = ridge.curvature(solution.at.information) + np.diag(ridge.weights)
-    return ridge.basis @ np.linalg.pinv(curvature, hermitian=True) @ ridge.basis.T
+    basis = ridge.basis[:, inside]
+    return basis @ np.linalg.pinv(curvature[np.ix_(inside, inside)], hermitian=True) @ basis.T
 
 
 def sandwich_covariance(bread: Floats, scores: Floats, clusters: Ints | None = None) -> Floats:
@@ -60,7 +62,7 @@ def clustered_meat(scores: Floats, clusters: Ints) -> Floats:
 
 def without_negative_variances(matrix: Floats) -> Floats:
     """Clustering two ways subtracts, which can leave a variance below 0."""
-    if (np.diag(matrix) > 0).all():
+    if (np.diag(matrix) >= 0).all():
         return matrix
     sd = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
     values, vectors = np.linalg.eigh(matrix / sd / sd[:, None])

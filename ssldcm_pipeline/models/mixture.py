@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder
@@ -32,7 +33,8 @@ class Gate(NamedTuple):
 class Component:
     """Classes of customers, one per row of `coefs`, that together have the share `weight`.
 
-    They are equally likely, unless a `gate` over the request's `features` tells them apart.
+    They are equally likely, unless they have `odds`, or a `gate` or a logit of `membership` tells
+    them apart by the request's `features`.
     """
 
     coefs: np.ndarray
@@ -42,7 +44,30 @@ class Component:
     structure: Structure = field(default_factory=Structure)
     """Its parameters follow the terms' in `coefs`."""
     odds: np.ndarray | None = None
-    """The classes' shares, where they are neither equal nor gated."""
+    """The shares of latent classes in the training data."""
+    membership: np.ndarray | None = None
+    """Classes by a constant and the features."""
+    covariance: np.ndarray | None = None
+    """Of latent classes' coefficients in turn, and then their `odds`."""
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether its rows are latent classes, and not draws."""
+        return self.odds is not None or self.gate is not None
+
+    @property
+    def sizes(self) -> np.ndarray:
+        if self.odds is not None:
+            return self.odds
+        return self.gate[0] if self.gate else np.full(len(self.coefs), 1 / len(self.coefs))
+
+    def with_constant(self, constant: float) -> "Component":
+        """As a first term, which has no variance."""
+        covariance, places = self.covariance, np.arange(0, self.coefs.size, self.coefs.shape[1])
+        if covariance is not None:
+            covariance = np.insert(np.insert(covariance, places, 0, axis=0), places, 0, axis=1)
+        coefs = np.insert(self.coefs, 0, constant, axis=1)
+        return replace(self, coefs=coefs, covariance=covariance)
 
     def classes(self, encoder: Encoder, draws: int | None = None) -> "Component":
         """With random coefficients as classes of their own."""
@@ -51,7 +76,10 @@ class Component:
 
     def shares(self, data: ChoiceData) -> np.ndarray:
         """Requests by classes."""
-        if self.gate is None or self.features is None:
-            odds = np.full(len(self.coefs), 1 / len(self.coefs)) if self.odds is None else self.odds
-            return np.broadcast_to(self.weight * odds, (len(data), len(odds)))
-        return self.weight * Gate(*self.gate).shares(feature_values(data, self.features))
+        if self.features is None:
+            return np.broadcast_to(self.weight * self.sizes, (len(data), len(self.coefs)))
+        values = feature_values(data, self.features)
+        if self.membership is None:
+            return self.weight * Gate(*self.gate or ()).shares(values)
+        logits = self.membership[:, 0] + np.einsum("if,kf->ik", values, self.membership[:, 1:])
+        return self.weight * softmax(logits, axis=1)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssldcm_pipeline.choices.categories import Categories
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder
 from ssldcm_pipeline.errors import InputError, one_of
@@ -40,6 +41,12 @@ class Model:
     ranges: dict[str, list[float]] = field(default_factory=dict)
     """The least and greatest value of each numeric column in training."""
     bootstrap_coef: pd.DataFrame | None = None
+    fixed_names: list[str] = field(default_factory=list)
+    on_bound: list[str] = field(default_factory=list)
+    """These and the fixed ones have no variance."""
+    known: pd.DataFrame | None = None
+    """Customers by classes: the log-likelihood of their earlier choices, less its greatest. The
+    index has the name of their column."""
 
     penalty: float = 0.0
     converged: bool = True
@@ -113,6 +120,14 @@ class Model:
         return replace(self, details=self.details | details)
 
     @property
+    def is_constrained(self) -> bool:
+        return bool(self.fixed_names or self.on_bound)
+
+    @property
+    def n_estimated(self) -> int:
+        return (self.n_parameters or len(self.parameters)) - len(self.fixed_names)
+
+    @property
     def components(self) -> list[Component]:
         return self.mixture or [Component(self.parameters[None], structure=self.structure)]
 
@@ -148,8 +163,14 @@ class Model:
             return pd.DataFrame(columns=["coef", "std_error"], dtype=float)
         natural = cache(lambda shape: structure.natural(np.array(shape)).to_numpy())
         value, covariance = self.delta(lambda at: natural(tuple(at[len(self.coef) :])))
-        columns = {"coef": value, "std_error": np.sqrt(np.abs(np.diag(covariance)))}
-        return pd.DataFrame(columns, structure.natural(self.shape).index)
+        names = structure.natural(self.shape).index
+        errors = self._where_estimated(pd.Series(np.sqrt(np.abs(np.diag(covariance))), names))
+        return pd.DataFrame({"coef": value, "std_error": errors}, names)
+
+    def _where_estimated(self, errors: pd.Series) -> pd.Series:
+        return errors.mask(
+            errors.index.isin(self.fixed_names) | (self.is_constrained & (errors == 0))
+        )
 
     def with_shape_details(self, note: Callable[[str], None] = lambda text: None) -> "Model":
         """With what the structure makes of its parameters, under the present covariance."""
@@ -159,8 +180,8 @@ class Model:
 
     @property
     def std_errors(self) -> pd.Series:
-        variances = np.diag(self.covariance)
-        return pd.Series(np.sqrt(np.maximum(variances, 0)), self.coef.index, name="std_error")
+        errors = np.sqrt(np.maximum(np.diag(self.covariance), 0))
+        return self._where_estimated(pd.Series(errors, self.coef.index, name="std_error"))
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Percentiles of the bootstrap if there is one, and otherwise normal intervals."""
@@ -206,17 +227,14 @@ class Model:
         )
 
     def by_customer(
-        self, labeled: ChoiceData, draws: int | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each customer's log-likelihood, and their mean coefficients given their choices."""
-        customer, terms = customers_of(labeled), len(self.coef)
-        requests = np.bincount(customer)
-        total, mean = np.full(len(requests), -1e300), np.zeros((len(requests), terms))
-        for share, own, coef in self._by_class(labeled, draws):
-            joint = np.log(np.bincount(customer, share) / requests) + np.bincount(customer, own)
-            total = np.logaddexp(total, joint)
-            mean += np.exp(joint - total)[:, None] * (coef[:terms] - mean)
-        return total, mean
+        self, data: ChoiceData, draws: int | None = None
+    ) -> Iterator[tuple[np.ndarray, ...]]:
+        """For each class: the log of its share of each customer, the log-likelihood of their
+        choices in it, and its parameters."""
+        requests = np.bincount(customer := customers_of(data))
+        for share, own, coef in self._by_class(data, draws):
+            prior = np.log(np.bincount(customer, share) / requests)
+            yield prior, np.bincount(customer, np.where(data.labeled, own, 0)), coef
 
     def predict_proba(self, data: ChoiceData) -> pd.Series:
         probabilities = self.probabilities(data)
@@ -253,13 +271,16 @@ class Model:
         table_of(data)
         if not len(labeled := data.subset(data.labeled)):
             raise InputError("A score needs labeled requests, and this data has none.")
-        if (fit := self.structure.fit_to(labeled, self.encoder, self.parameters)) is not None:
-            return fit / float(labeled.weight.sum())
-        if self.is_panel and labeled.table.roles.customer:
+        if self.known is None:
+            fit = self.structure.fit_to(labeled, self.encoder, self.parameters)
+            if fit is not None:
+                return fit / float(labeled.weight.sum())
+        if (self.is_panel or self.structure.is_simulated) and labeled.table.roles.customer:
             firsts = np.unique(customers_of(labeled), return_index=True)[1]
-            return float(
-                self.by_customer(labeled)[0] @ labeled.weight[firsts] / labeled.weight.sum()
+            each = reduce(
+                np.logaddexp, (prior + own for prior, own, _ in self.by_customer(labeled))
             )
+            return float(each @ labeled.weight[firsts] / labeled.weight.sum())
         return float(np.average(self.log_likelihoods(labeled), weights=labeled.weight))
 
     def _offers(self, data: ChoiceData, values: np.ndarray) -> np.ndarray:
@@ -272,6 +293,22 @@ class Model:
         self, data: ChoiceData, draws: int | None = None
     ) -> Iterator[tuple[Design, np.ndarray, np.ndarray]]:
         """Each class's design, its share of each request, and its parameters."""
+        if self.known is None:
+            yield from self._before_choices(data, draws)
+            return
+        ids = Categories.of(data.column(str(self.known.index.name), per_request=True))
+        rows, logs = ids.positions(list(self.known.index)), self.known.to_numpy().T
+
+        def weighed() -> Iterator[tuple[Design, np.ndarray, np.ndarray]]:
+            for (design, share, coef), own in zip(self._before_choices(data), logs, strict=True):
+                yield design, np.maximum(share, 1e-300) * np.exp(np.append(own, 0)[rows]), coef
+
+        total = sum(share for _, share, _ in weighed())
+        yield from ((design, share / total, coef) for design, share, coef in weighed())
+
+    def _before_choices(
+        self, data: ChoiceData, draws: int | None = None
+    ) -> Iterator[tuple[Design, np.ndarray, np.ndarray]]:
         for component in (part.classes(self.encoder, draws) for part in self.components):
             design = component.structure.design(data, self.encoder)
             for share, coef in zip(component.shares(data).T, component.coefs, strict=True):

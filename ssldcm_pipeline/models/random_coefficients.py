@@ -9,13 +9,12 @@ import pandas as pd
 
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder
-from ssldcm_pipeline.errors import InputError, nearest, one_of, require
+from ssldcm_pipeline.errors import nearest, one_of, require
 from ssldcm_pipeline.logit.design import Design, Likelihood, Sample
 from ssldcm_pipeline.logit.families.mixed import SIGNS, Mixed
 from ssldcm_pipeline.logit.family import Block
 from ssldcm_pipeline.models.designs import design_for
-from ssldcm_pipeline.models.structure import Structure
-from ssldcm_pipeline.reading.names import find_column
+from ssldcm_pipeline.models.structure import Range, Structure
 from ssldcm_pipeline.storage.scratch import Scratch
 
 BLOCK_DRAWS = 2**20
@@ -34,29 +33,36 @@ class RandomCoefficients(Structure):
     draws: int = 500
     sampler: str = "sobol"
     seed: int = 0
+    wtp: str | None = None
+    """The price's term, if the other tastes are in its units."""
 
     def __post_init__(self) -> None:  # JSON gives lists
         vars(self).update(terms=tuple(self.terms), distributions=tuple(self.distributions))
 
     @classmethod
-    def of(cls, random: Mapping[str, str] | None, encoder: Encoder) -> "RandomCoefficients":
-        """A category's name stands for all of its terms."""
-        require(
-            isinstance(random, Mapping) and random,
-            'Name the terms that vary between customers, as in random={"time": "normal"}.',
-        )
+    def of(
+        cls, random: Mapping[str, str], wtp: str | None, encoder: Encoder
+    ) -> "RandomCoefficients":
         found: dict[str, str] = {}
-        for name, distribution in (random or {}).items():
+        for name, distribution in random.items():
             one_of(f'The distribution of "{name}"', distribution, list(SIGNS))
-            exact, stems = find_column(name, encoder.names), (name, f"C({name})")
-            levels = [n for n in encoder.names if ":" not in n and n.partition("[")[0] in stems]
-            if not (terms := [exact] if exact else levels):
-                raise InputError(
-                    f'The random term "{name}" is not in the formula. '
-                    f"{nearest(name, encoder.names)}"
+            terms = encoder.terms_named(name)
+            require(terms, f'The random term "{name}" has a single level. Leave it out.')
+            found |= {encoder.names[term]: distribution for term in terms}
+        if wtp is not None:
+            priced = encoder.terms_named(wtp) or encoder.terms_with(wtp)
+            require(
+                len(priced) == 1,
+                f'wtp="{wtp}" must name one term, the price. {nearest(wtp, encoder.names)}',
+            )
+            if (wtp := encoder.names[priced[0]]) in found:
+                require(
+                    SIGNS[found[wtp]],
+                    f'With wtp, "{wtp}" sets the scale, which cannot be {found[wtp]}. Make it '
+                    '"-lognormal", or leave it out of random.',
                 )
-            found |= dict.fromkeys(terms, distribution)
-        return cls(tuple(found), tuple(found.values()))
+                found[wtp] = "-lognormal"
+        return cls(tuple(found), tuple(found.values()), wtp=wtp)
 
     @property
     def entries(self) -> tuple[tuple[int, int], ...]:
@@ -67,6 +73,11 @@ class RandomCoefficients(Structure):
         return *((k, k) for k in range(len(self.terms))), *below
 
     @property
+    def places(self) -> np.ndarray:
+        """The `entries`, as their rows and their columns."""
+        return np.array(self.entries, int).reshape(-1, 2).T
+
+    @property
     def names(self) -> list[str]:
         return [
             f"sd[{self.terms[k]}]" if j == k else f"correlation[{self.terms[k]}, {self.terms[j]}]"
@@ -75,24 +86,67 @@ class RandomCoefficients(Structure):
 
     def natural(self, shape: np.ndarray) -> pd.Series:
         """The standard deviations and correlations, from the parameters."""
-        factor, (rows, columns) = np.zeros((len(self.terms),) * 2), np.array(self.entries).T
-        factor[rows, columns] = shape
-        sd = np.maximum(np.linalg.norm(factor, axis=1), 1e-150)
-        correlation = (factor @ factor.T / np.outer(sd, sd))[rows, columns]
+        factor, (rows, columns) = self._factor(shape), self.places
+        sd = np.linalg.norm(factor, axis=1)
+        correlation = (factor @ factor.T / np.maximum(np.outer(sd, sd), 1e-300))[rows, columns]
         return pd.Series(np.where(rows == columns, sd[rows], correlation), self.names)
 
-    def means(self, encoder: Encoder, at: np.ndarray) -> np.ndarray:
-        """The mean coefficients, which for a lognormal term are not its parameter."""
+    def limited(self, name: str, low: float, high: float) -> dict[str, Range]:
+        row = self.entries[self.names.index(name)][0]
+        own = [n for n, (k, _) in zip(self.names, self.entries, strict=True) if k == row]
+        require(high >= 0 or not name.startswith("sd"), f"{name} cannot be under 0.")
+        require(
+            name.startswith("sd") and (len(own) == 1 or high == 0),
+            f"{name} cannot be held. With correlated=True, only the first term's spread can, or "
+            "one that is fixed at 0. List its term first in random, or set correlated=False.",
+        )
+        # Either sign gives the same spread, and a bound at 0 would be a place to stick.
+        return dict.fromkeys(own, (low if low > 0 else -high, high))
+
+    def values(self, encoder: Encoder, at: np.ndarray) -> np.ndarray:
+        """For a lognormal term the mean is not its parameter."""
         mean, sds = at[: len(encoder.names)].copy(), self.natural(at[len(encoder.names) :])
         for name, distribution, sd in zip(self.terms, self.distributions, sds, strict=False):
             if sign := SIGNS[distribution]:
                 term = encoder.names.index(name)
                 mean[term] = sign * np.exp(mean[term] + sd**2 / 2)
+        if self.wtp:
+            mean[encoder.names.index(self.wtp)] = -1
         return mean
+
+    def means(self, encoder: Encoder, at: np.ndarray) -> np.ndarray:
+        plain = replace(self, wtp=None)
+        if self.wtp is None:
+            return self.values(encoder, at)
+        price, tilted = encoder.names.index(self.wtp), at.copy()
+        scale = -plain.values(encoder, at)[price]
+        if self.wtp in self.terms:  # weighing by a lognormal shifts the normals that go with it
+            factor = self._factor(at[len(encoder.names) :])
+            shift = factor @ factor[self.terms.index(self.wtp)]
+            tilted[list(map(encoder.names.index, self.terms))] += shift
+        return scale * self.values(encoder, tilted)
+
+    def tastes(self, encoder: Encoder, coefs: np.ndarray) -> np.ndarray:
+        if self.wtp is None:
+            return coefs
+        is_price = np.array(encoder.names) == self.wtp
+        return np.where(is_price, coefs, -coefs / coefs[..., is_price])
+
+    def _factor(self, shape: np.ndarray) -> np.ndarray:
+        factor = np.zeros((len(self.terms),) * 2)
+        factor[tuple(self.places)] = shape
+        return factor
 
     def family(self, encoder: Encoder) -> Mixed:
         random = tuple(map(encoder.names.index, self.terms))
-        return Mixed(random, self.distributions, self.entries, self.draws, self.sampler, self.seed)
+        family = Mixed(
+            random, self.distributions, self.entries, self.draws, self.sampler, self.seed
+        )
+        if self.wtp is None:
+            return family
+        price = encoder.names.index(self.wtp)
+        others = tuple(term for term in range(len(encoder.names)) if term != price)
+        return replace(family, price=price, in_money=others)
 
     def population(self, encoder: Encoder, at: np.ndarray, draws: int | None = None) -> np.ndarray:
         """Equally likely coefficients, one set per row: the model as a mixture of MNLs."""
@@ -121,8 +175,10 @@ class RandomCoefficients(Structure):
         ]
         keep = len(firsts) * len(self.terms) * self.draws <= KEPT_DRAWS
         family = self.family(encoder)
-        random = tuple(term + bool(encoder.offsets) for term in family.random)
-        family = replace(family, keep_draws=keep, random=random)
+        family = replace(family, keep_draws=keep)
+        if encoder.offsets:  # which come before the terms
+            random, in_money = (tuple(t + 1 for t in ts) for ts in (family.random, family.in_money))
+            family = replace(family, random=random, price=family.price + 1, in_money=in_money)
         design = Design(blocks, plain.n_terms, scratch, family, plain.offset)
         sample = Sample(np.arange(len(order)), labeled.depth[order], labeled.weight[order])
         return Likelihood(design, design.by_chooser(sample)), order

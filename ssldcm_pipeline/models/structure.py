@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.encoder import Encoder
 from ssldcm_pipeline.logit.design import Design
 from ssldcm_pipeline.models.designs import design_for
+
+Range: TypeAlias = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,10 @@ class Structure:
         """The parameters as people read them."""
         return pd.Series(dtype=float)
 
+    def limited(self, name: str, low: float, high: float) -> dict[str, Range]:
+        """Bounds on its own parameters that keep a `natural` one within these."""
+        return {}
+
     def details(self, table: pd.DataFrame, note: Callable[[str], None]) -> dict[str, Any]:
         """Results for users, from the natural parameters' `coef` and `std_error`."""
         return {}
@@ -65,6 +71,14 @@ class Structure:
     def means(self, encoder: Encoder, at: np.ndarray) -> np.ndarray:
         """The terms' mean coefficients over the customers."""
         return at[: len(encoder.names)]
+
+    def values(self, encoder: Encoder, at: np.ndarray) -> np.ndarray:
+        """The mean tastes, whose ratios are what one term is worth in another."""
+        return self.means(encoder, at)
+
+    def tastes(self, encoder: Encoder, coefs: np.ndarray) -> np.ndarray:
+        """Coefficients of the `population`, in the units that the fit reports."""
+        return coefs
 
     def fit_to(self, labeled: ChoiceData, encoder: Encoder, at: np.ndarray) -> float | None:
         """The log-likelihood, if it is not that of the `population`."""

@@ -6,7 +6,7 @@ import pandas as pd
 
 from ssldcm_pipeline.models.model import Model, critical_value
 
-_TABLES = ("segments", "segment_coef", "segment_std_errors", "tastes")
+_TABLES = ("segments", "segment_coef", "segment_std_errors", "membership_coef", "tastes")
 
 
 class Summary(str):
@@ -24,7 +24,7 @@ def summarise(model: Model) -> Summary:
     table = pd.concat([model.coef, shape["coef"]]).rename_axis("term").to_frame()
     fit = model.log_likelihood or 0.0
     null = model.null_log_likelihood
-    terms = model.n_parameters or len(model.parameters)
+    terms = model.n_estimated
     statistics: dict[str, object] = {
         "Requests": model.n_requests,
         "Labeled requests": model.n_labeled,
@@ -56,6 +56,7 @@ def summarise(model: Model) -> Summary:
         around = pd.DataFrame({"low": shape["coef"] - margin, "high": shape["coef"] + margin})
         table = table.join(pd.concat([model.conf_int(), around]))
     sections += model.remarks
+    sections += [f"Fixed: {', '.join(model.fixed_names)}."] * bool(model.fixed_names)
     sections += [_printed(model.details[name].T) for name in _TABLES if name in model.details]
     lines = [
         f"{name:<24}{f'{value:.3f}' if isinstance(value, float) else value}"

@@ -30,7 +30,7 @@ def segments_of(classes: Model, data: ChoiceData, domain: Domain) -> Segments:
     table, encoder = classes.details["segments"], classes.components[0].features
     assert encoder is not None
     everyone = pd.DataFrame(feature_values(data, encoder), columns=encoder.names)
-    means = table.iloc[:, 2:].set_axis(encoder.names, axis=1)
+    means = table.iloc[:, 2 : 2 + len(encoder.names)].set_axis(encoder.names, axis=1)
     apart = (means - everyone.mean()) / everyone.std().replace(0, np.inf)
     profile, traits = {}, []
     named = term_names(encoder, domain.words)

@@ -1,6 +1,7 @@
 """A saved model's predictions and prices for a file, read as the model's study read its own."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +45,8 @@ def price_file(
     asked."""
     columns = model.input.get("study", {}).get("columns", {})
     named = {role: asked.get(role) or columns.get(role) for role in ("price", "cost", "own")}
+    with suppress(TypeError, ValueError):  # the command line gives text
+        named["cost"] = float(named["cost"])
     study = _layout(model, reading, named, asked.get("by"))
     price = domain_of(study).price(study)
     require(price, "Name the column of prices with --price.")
@@ -116,12 +119,15 @@ def _layout(
             if layout.get("kind", "own") == "own":
                 columns |= {"product": timed.columns[:-1], "time": timed.columns[-1]}
     features += [f"`{by}`"] if by else []
+    if model.known is not None:
+        features.append(f"`{model.known.index.name}`")
     reading = layout.get("reading", {}) | reading
     settings = {
         "name": "prediction",
         "formula": model.settings["formula"],
         "request_features": features,
         "nests": None,
+        "random": model.settings.get("random") if model.fixed_names else None,
     }
     for part in model.components:
         settings |= part.structure.study_settings

@@ -36,7 +36,7 @@ class Columns(Section):
     customer: str | None = None
     counts: str | None = None
     price: str | None = None
-    cost: str | None = None
+    cost: str | float | None = None
     own: str | None = None
     product: str | list[str] | None = None
     time: str | None = None

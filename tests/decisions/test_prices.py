@@ -10,6 +10,7 @@ from scipy import optimize
 from scipy.special import lambertw
 
 import ssldcm_pipeline as dcm
+from benchmarks import synthetic
 from ssldcm_pipeline.models.model import Model
 
 pytestmark = pytest.mark.filterwarnings("ignore::ssldcm_pipeline.ModelWarning")
@@ -213,3 +214,21 @@ def test_the_command(tmp_path):
         model.best_prices(demand(FEW), "price", "cost", "mine"),
         rtol=1e-5,
     )
+
+
+def test_every_decision_checks_the_price_and_takes_any_kind_of_cost():
+    log = synthetic.searches(0, markets=10).assign(mine=lambda t: t["stops"] == 0, cost=20.0)
+    log = log.assign(ln=np.log(log["price"]), known=log["cost"].where(log["mine"]))
+    data = choices(log, choice="bought", outside_option=True)
+    blind, model = (dcm.Logit(formula).fit(data) for formula in ("ln", "price"))
+    for decide in (blind.price_curve, blind.best_prices, blind.price_plan):
+        with pytest.raises(dcm.InputError, match=r'no term with "price".*log\(price\)'):
+            decide(data, "price")
+    assert blind.revenue(data, "price").sum() > 0
+    for decide in (model.revenue, model.best_prices, model.best_assortment):
+        expected = decide(data, "price", "cost", "mine")
+        for cost in (20, "known"):
+            np.testing.assert_allclose(decide(data, "price", cost, "mine"), expected)
+        for cost, words in (("known", "of your own offers"), ([20], "one number"), (np.nan, "one")):
+            with pytest.raises(dcm.InputError, match=words):
+                decide(data, "price", cost)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FORMULA, choices, cli, finish, offers, own_study, start
+from helpers import FORMULA, choices, cli, finish, nested, own_study, panel, start
 
 import ssldcm_pipeline as dcm
 from benchmarks import synthetic
@@ -12,31 +12,6 @@ from ssldcm_pipeline.choices import table as tables
 from ssldcm_pipeline.models import random_coefficients
 
 pytestmark = pytest.mark.filterwarnings("ignore:With twice the")
-
-
-def nested(requests=2500, lam=0.5):
-    table = offers(requests).assign(kind=lambda t: t["offer"] % 2)
-    by_nest, y = (
-        [table["search"], table["kind"]],
-        np.exp((0.6 * table["quality"] - table["price"]) / lam),
-    )
-    p = y * y.groupby(by_nest).transform("sum") ** (lam - 1)
-    felt = np.log(p) + np.random.default_rng(1).gumbel(size=len(p))
-    return table.assign(booked=felt == felt.groupby(table["search"]).transform("max"))
-
-
-def panel(draw, people=300):
-    """Ten choices each, scattered through the table. `draw` gives each person's two tastes."""
-    table, random = (
-        offers(10 * people).assign(person=lambda t: t["search"] % people),
-        np.random.default_rng(2),
-    )
-    own = draw(random, people)
-    felt = (table[["price", "quality"]] * own[table["person"]]).sum(axis=1) + random.gumbel(
-        size=len(table)
-    )
-    table["booked"] = felt == felt.groupby(table["search"]).transform("max")
-    return table, own
 
 
 def by_person(table, **more):

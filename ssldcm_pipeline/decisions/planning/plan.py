@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,9 @@ from ssldcm_pipeline.choices.levels import combined
 from ssldcm_pipeline.choices.loading import Source
 from ssldcm_pipeline.decisions import capacity as within
 from ssldcm_pipeline.decisions.advice import UNLIMITED, Advice, reservations
+from ssldcm_pipeline.decisions.arguments import Cost, own_flags, price_column
 from ssldcm_pipeline.decisions.limits import Limits, limits_of
-from ssldcm_pipeline.decisions.market import Market, own_flags
+from ssldcm_pipeline.decisions.market import Market
 from ssldcm_pipeline.decisions.planning.forecast import Forecast, Shelf, forecast
 from ssldcm_pipeline.decisions.planning.levels import log_levels
 from ssldcm_pipeline.decisions.resources import Resources, resources_of
@@ -48,7 +49,7 @@ class Request:
     price: str
     capacity: Source | None = None
     uses: Source | None = None
-    cost: str | None = None
+    cost: Cost = None
     own: str | None = None
     max_change: float | None = 0.2
     steps: Steps = None
@@ -76,8 +77,7 @@ class Plan:
 def plan(model: Model, data: ChoiceData, sales: Sales, asked: Request) -> Plan:
     require(0 <= asked.test < 1, f"test is {asked.test}. Give a share such as 0.05, or 0.")
     require(asked.capacity is not None or asked.uses is None, "uses needs a capacity.")
-    ladder, price = _ladder(asked.steps), data.table.rows.find(asked.price)
-    require(model.encoder.terms_with(price), f'The model has no term with "{price}".')
+    ladder, price = _ladder(asked.steps), price_column(model, data, asked.price, True)
     shelf, own = Shelf(data, price), own_flags(data, asked.own)
     mine = (shelf.horizon > 0) & own[shelf.row]
     if not mine.any():
@@ -229,7 +229,11 @@ def _updated(
 
 
 def _needed(model: Model, data: ChoiceData, asked: Request) -> list[str]:
-    names = [*model.encoder.columns, *filter(None, [asked.cost])]
+    names: list[Any] = [
+        *model.encoder.columns,
+        *[asked.cost] * bool(asked.cost and isinstance(asked.cost, str)),
+    ]
+    names += [] if model.known is None else [model.known.index.name]
     for part in model.components:
         names += [*part.structure.columns(data), *(part.features.columns if part.features else [])]
     return names

@@ -86,7 +86,9 @@ class Trial:
             return
         held_out, current = self._lazy_held_out(method)(), self.current()
         blends = {1.0: held_out, 0.5: np.logaddexp(held_out, current) - np.log(2)}
-        share = max(blends, key=lambda share: self._gain(blends[share])[0]) if self.can_mix else 1.0
+        alike = all(self.fits[other].encoder.names == fit.encoder.names for other in self.weights)
+        shares = blends if self.can_mix and alike else [1.0]
+        share = max(shares, key=lambda share: self._gain(blends[share])[0])
         gain, error = self._gain(blends[share])
         taken = gain > max(needed * error, MATERIAL)
         self.rows[name] = gain, error, "it gains in validation" if taken else "no clear gain"
@@ -128,6 +130,7 @@ class Trial:
                 if not alone
             ],
             penalty=lead.penalty,
+            fixed_names=lead.fixed_names,
             converged=lead.converged,
             n_iter=lead.n_iter,
             n_parameters=lead.n_parameters if lead.encoder.effects else None,

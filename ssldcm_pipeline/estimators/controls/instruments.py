@@ -36,7 +36,7 @@ def two_stages(
         # A term that is in both stages is simply traded against the residual.
         names, slope = control.first_stage.names, np.zeros((len(covariance), len(control.coef)))
         for term, name in enumerate(names):
-            if name in model.coef and not model.structure.is_simulated:
+            if name in model.coef and not (model.structure.is_simulated or model.is_constrained):
                 slope[model.encoder.names.index(name), term] = model.coef[control.names[0]]
             elif control.first_stage.products[term] or model.encoder.outside:
                 step = 0.2 * np.sqrt(uncertainty[term, term]) + 1e-12

@@ -26,11 +26,17 @@ def diagnose(training: Training) -> None:
             "A nested logit has no likelihood for a ranking, so only first choices were used."
         )
     _diagnose_inputs(training)
+    known = [name for name, (low, high) in training.ranges.items() if low == high]
+    estimated = ~np.isin(training.encoder.names, known)
+    components = np.zeros(len(estimated), bool)
+    for name in training.settings.constraints.components:
+        components[training.encoder.terms_named(name)] = True
+    within = training.within * np.outer(estimated, estimated)
     problems = [
         f"The terms {training.named(group)} are collinear within requests. Drop one of them."
-        for group in collinear_groups(training.within)
+        for group in collinear_groups(within)
     ]
-    if (constant := np.diag(training.within) == 0).any():
+    if (constant := (estimated | components) & (np.diag(training.within) == 0)).any():
         problems.append(
             f"{training.named(constant)}: constant within every labeled request, so the labels say "
             "nothing about it. Drop it, or interact it with something that differs between "

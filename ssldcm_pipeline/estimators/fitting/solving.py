@@ -14,7 +14,16 @@ from ssldcm_pipeline.logit.cells import CellEquations
 from ssldcm_pipeline.logit.design import Likelihood, Objective
 from ssldcm_pipeline.logit.effects.profile import Profile
 from ssldcm_pipeline.logit.family import NO_TEACHER
-from ssldcm_pipeline.logit.newton import ROUGH, Ridge, Solution, newton, newton_by_evidence
+from ssldcm_pipeline.logit.newton import (
+    FAINT,
+    ROUGH,
+    Ridge,
+    Solution,
+    best_of,
+    newton,
+    newton_by_evidence,
+    scattered,
+)
 from ssldcm_pipeline.logit.sgd import grid_search, sgd
 from ssldcm_pipeline.models.model import Model
 
@@ -37,7 +46,9 @@ class Solver:
     @cached_property
     def mnl(self) -> "Solver":
         """For the same model with no structure."""
-        settings, whole = replace(self.settings, nests=None), self.training
+        whole = self.training
+        constraints = self.settings.constraints.only(whole.ranges, whole.encoder.names)
+        settings = replace(self.settings, nests=None, constraints=constraints)
         return Solver(Training(whole.data, settings, whole.all_informative))
 
     @cached_property
@@ -53,7 +64,7 @@ class Solver:
 
         def fit() -> Solution:
             likelihood = Likelihood(training.design, training.sample.take(indices))
-            objective, first = self.profiled(likelihood, start)
+            objective, first = self.profiled(likelihood, self._best_start(likelihood, start))
             solution = self.maximise(objective, near, tolerance, first)
             if self._profile and structure:
                 steps = 1e-6 / training.scaling.scale
@@ -61,7 +72,17 @@ class Solver:
             return self._by_solver(likelihood, solution)
 
         begin = (near.coef, near.ridge.weight) if near else ()
-        return self._once(fit, "labels", indices, tolerance, *begin)
+        return self._once(fit, "labels", indices, tolerance, self.settings.starts, *begin)
+
+    def _best_start(self, likelihood: Likelihood, start: np.ndarray | None) -> np.ndarray | None:
+        if start is None or self.settings.starts == 1:
+            return start
+        penalty, fits = self.settings.penalty, []
+        ridge = self.training.ridge(1.0 if penalty == "auto" else max(penalty, FAINT))
+        for each in scattered(ridge, start, self.settings.starts, self.settings.seed):
+            objective, first = self.profiled(likelihood, each)
+            fits.append(newton(objective, ridge, first, ROUGH / 10))
+        return best_of(fits).coef
 
     def profiled(
         self, objective: Likelihood | CellEquations, start: np.ndarray | None

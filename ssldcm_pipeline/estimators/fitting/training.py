@@ -1,7 +1,7 @@
 """One training set, as the solver needs it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Literal
 
@@ -18,6 +18,7 @@ from ssldcm_pipeline.estimators.fitting.absorbing import (
     redundant,
     with_effects,
 )
+from ssldcm_pipeline.estimators.fitting.constraints import Constraints, box
 from ssldcm_pipeline.estimators.fitting.nesting import identified_nests
 from ssldcm_pipeline.estimators.fitting.scaling import (
     apart_from_constant,
@@ -45,11 +46,13 @@ class Settings:
     seed: int
     nests: NestsGiven | None = None
     controls: Sequence[Control] = ()
+    constraints: Constraints = field(default_factory=Constraints)
+    starts: int = 1
 
     @property
     def is_plain(self) -> bool:
         """Whether the formula's terms are all that there is to the utility."""
-        return not (self.controls or effects_of(self.formula))
+        return not (self.controls or self.constraints or effects_of(self.formula))
 
 
 class Training:
@@ -59,7 +62,8 @@ class Training:
         """`all_informative` says that the unlabeled requests inform the fit too."""
         self.data, self.settings, self.all_informative = data, settings, all_informative
         self.notes: list[str] = []
-        self.encoder = encoder_for(data, settings.formula).with_controls(settings.controls)
+        encoder = settings.constraints.widened(encoder_for(data, settings.formula), data)
+        self.encoder = encoder.with_controls(settings.controls)
         self.sample, self.names = sample_of(data), list(self.encoder.names)
         self._counts = data.labeled & (self.sample.weight > 0)
         self.labeled = np.flatnonzero(self._counts)
@@ -84,8 +88,12 @@ class Training:
             self.scaling = replace(self.scaling, free=free)
         self.structure = Structure()
         if settings.nests is not None:
-            self.structure = identified_nests(data, self.encoder, settings.nests, self.scaling)
+            self.structure = identified_nests(
+                data, self.encoder, settings.nests, self.scaling, settings.constraints
+            )
             self.scaling = with_shape(self.scaling, len(self.structure.names))
+        self.ranges = settings.constraints.ranges(self.encoder, self.structure)
+        self._bounds = box(self.ranges, self.encoder, self.structure)
         self.design = self.structure.design(data, self.encoder)
         self.names += self.structure.names
         if self.factors:
@@ -137,7 +145,7 @@ class Training:
         return self.sample.take(self.labeled)
 
     def ridge(self, weight: float) -> Ridge:
-        return replace(self.scaling, weight=weight)
+        return replace(self.scaling, weight=weight).bounded(self._bounds)
 
     def within_of(self, sample: Sample) -> np.ndarray:
         """The terms' covariance within requests, which is what identifies them."""
@@ -175,7 +183,18 @@ class Training:
     def model(self, solution: Solution, **more: Any) -> Model:
         progress = {"converged": solution.converged, "n_iter": solution.iterations}
         known = {"penalty": solution.ridge.weight, "structure": self.structure} | progress | more
-        return Model.of(self.encoder, solution.coef, **known)
+        model = Model.of(self.encoder, solution.coef, **known)
+        if (bounds := solution.ridge.bounds) is None:
+            return model
+        names = np.array([*self.encoder.names, *model.structure.names])
+        fixed = bounds[0] == bounds[1]
+        on_bound = names[~solution.ridge.inside(solution.coef) & ~fixed].tolist()
+        for name in on_bound:
+            self.note(
+                f"{name} ended on its bound, so it has no standard error, and the other errors "
+                "take it as known."
+            )
+        return replace(model, fixed_names=names[fixed].tolist(), on_bound=on_bound)
 
 
 def validation_folds(data: ChoiceData, folds: int, seed: int) -> np.ndarray:

@@ -76,11 +76,23 @@ def excess_variation(labeled: ChoiceData, model: Model) -> float | None:
     if labeled.table.share is None or not len(labeled) or labeled.table.market_size == 1:
         return None
     choosers, p = np.repeat(_choosers(labeled), labeled.sizes), model.probabilities(labeled)
-    fitted = model.n_parameters or len(model.parameters)
     ratio, clear = dispersion(
-        choosers * labeled.chosen(), choosers * p, choosers * p * (1 - p), fitted
+        choosers * labeled.chosen(), choosers * p, choosers * p * (1 - p), model.n_estimated
     )
     return ratio if clear else None
+
+
+def shock_size(labeled: ChoiceData, model: Model) -> float:
+    """Roughly the standard deviation of the logs of the offers' shares about the model's, beyond
+    chance."""
+    are_shares = labeled.table.market_size == 1
+    if not (are_shares or excess_variation(labeled, model)):
+        return 0.0
+    choosers = 1e9 if are_shares else np.repeat(_choosers(labeled), labeled.sizes)
+    expected = choosers * (p := model.probabilities(labeled))
+    excess = (choosers * labeled.chosen() - expected) ** 2 - expected * (1 - p)
+    damping = 1 / (1 + expected) ** 2
+    return float(np.sqrt(np.log1p(max(damping @ excess, 0) / (damping @ expected**2))))
 
 
 def _choosers(data: ChoiceData) -> np.ndarray:

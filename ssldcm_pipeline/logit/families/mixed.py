@@ -3,6 +3,9 @@
 A random term's coefficient is b + Σ L z, or plus or minus the exp of that. The parameters are every
 term's b, then the entries of L. Draws are the innermost axis of every loop, so that it vectorises,
 and a customer's likelihood is kept in logs.
+
+In willingness-to-pay space those are *tastes*, in money, and a term's coefficient is its taste
+times minus the price's.
 """
 
 import math
@@ -22,13 +25,16 @@ SIGNS = {"normal": 0, "lognormal": 1, "-lognormal": -1, "uniform": 0, "triangula
 
 class _Layout(NamedTuple):
     random: Ints
-    """The random terms."""
+    """The terms whose coefficients are worked out for each draw."""
     sign: Floats
     """By term."""
     term: Ints
     """By parameter."""
     draw: Ints
     """By entry of L: the z that it multiplies."""
+    price: int
+    in_money: Ints
+    """The terms whose tastes are in units of `price`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +49,16 @@ class Mixed(Family):
     sampler: str
     seed: int
     keep_draws: bool = False
+    price: int = 0
+    in_money: tuple[int, ...] = ()
 
     @property
     def effort(self) -> int:  # type: ignore[override]
         return self.draws
 
     def standard_draws(self, first: int, count: int) -> Floats:
+        if not self.random:
+            return np.zeros((count, 0, 1))
         points = sampling.uniforms(
             self.sampler, first, count, len(self.random), self.draws, self.seed
         )
@@ -56,17 +66,17 @@ class Mixed(Family):
 
     def coefficients(self, at: Floats, z: Floats) -> Floats:
         """Draws by terms: the coefficients of a customer whose standard draws are `z`."""
-        layout, coefs = self._layout(at), np.empty((len(at) - len(self.entries), z.shape[1]))
-        _coefficients(at, z, layout, coefs)
+        tastes, coefs = np.empty((2, len(at) - len(self.entries), z.shape[1]))
+        _coefficients(at, z, self._layout(at), tastes, coefs)
         return coefs.T
 
     def evaluate(self, block: Block, labels: Labels, at: Floats, wanted: Wanted) -> Sums:
         """In `each`, a customer's values stand on their first request."""
         assert block.codes is not None
         first = int(block.codes[0])
-        if (z := block.kept.get(self.draws)) is None:
+        if (z := block.kept.get(key := (self.draws, self.sampler, self.seed))) is None:
             z = self.standard_draws(first, int(block.codes[-1]) + 1 - first)
-            block.kept |= {self.draws: z} if self.keep_draws else {}
+            block.kept |= {key: z} if self.keep_draws else {}
         each = np.zeros((len(labels.requests) if wanted.each else 0, len(at) + 1))
         data = block.matrix, block.offsets, block.rank, block.codes - first
         value, gradient, lower = _accumulate(
@@ -75,10 +85,12 @@ class Mixed(Family):
         return Sums(value, gradient, lower, each)
 
     def _layout(self, at: Floats) -> _Layout:
-        terms, random = len(at) - len(self.entries), np.array(self.random)
-        sign, (rows, columns) = np.zeros(terms), np.array(self.entries).T.copy()
+        terms, random = len(at) - len(self.entries), np.array(self.random, int)
+        sign, (rows, columns) = np.zeros(terms), np.array(self.entries, int).reshape(-1, 2).T.copy()
         sign[random] = [SIGNS[name] for name in self.distributions]
-        return _Layout(random, sign, np.concatenate([np.arange(terms), random[rows]]), columns)
+        varying = np.array(list(dict.fromkeys([*self.random, *self.in_money])), int)
+        term = np.concatenate([np.arange(terms), random[rows]])
+        return _Layout(varying, sign, term, columns, self.price, np.array(self.in_money, int))
 
 
 class _Work(NamedTuple):
@@ -87,6 +99,7 @@ class _Work(NamedTuple):
     rows: Ints
     apart: Floats
     """Rows by terms: each row less the chosen one."""
+    tastes: Floats
     coefs: Floats
     odds: Floats
     top: Floats
@@ -102,7 +115,8 @@ class _Work(NamedTuple):
 
 
 @kernel
-def _coefficients(at: Floats, z: Floats, layout: _Layout, coefs: Floats) -> None:
+def _coefficients(at: Floats, z: Floats, layout: _Layout, tastes: Floats, coefs: Floats) -> None:
+    """With nothing in money, the two can be one array."""
     terms, draws = coefs.shape
     for t in range(terms):
         for r in range(draws):
@@ -115,6 +129,13 @@ def _coefficients(at: Floats, z: Floats, layout: _Layout, coefs: Floats) -> None
         if layout.sign[t]:
             for r in range(draws):
                 coefs[t, r] = layout.sign[t] * math.exp(min(coefs[t, r], 100.0))
+    if len(layout.in_money):
+        for r in range(draws):
+            tastes[layout.price, r] = coefs[layout.price, r]
+    for t in layout.in_money:
+        for r in range(draws):
+            tastes[t, r] = coefs[t, r]
+            coefs[t, r] *= -coefs[layout.price, r]
 
 
 @step
@@ -218,6 +239,42 @@ def _posterior(work: _Work) -> float:
 
 
 @step
+def _pair(t: int, u: int) -> int:
+    return max(t, u) * (max(t, u) + 1) // 2 + min(t, u)
+
+
+@step
+def _by_tastes(layout: _Layout, with_curvature: bool, work: _Work) -> None:
+    """Turn each draw's score and information from the coefficients' into the tastes'."""
+    (terms, draws), price, tastes = work.mean.shape, layout.price, work.tastes
+    information, score, along = work.information, work.score, work.mean
+    if with_curvature:
+        # The price's taste moves its own coefficient by 1, and each other by minus its taste.
+        for t in range(terms):
+            for r in range(draws):
+                along[t, r] = information[_pair(t, price), r]
+            for u in layout.in_money:
+                for r in range(draws):
+                    along[t, r] -= tastes[u, r] * information[_pair(t, u), r]
+        for t in range(terms):
+            for r in range(draws):
+                information[_pair(t, price), r] = along[t, r]
+        for t in layout.in_money:
+            for r in range(draws):
+                information[_pair(price, price), r] -= tastes[t, r] * along[t, r]
+            for u in range(terms):
+                for r in range(draws):
+                    information[_pair(t, u), r] *= -tastes[price, r]
+            for r in range(draws):
+                information[_pair(t, t), r] *= -tastes[price, r]
+                information[_pair(t, price), r] += score[t, r]
+    for t in layout.in_money:
+        for r in range(draws):
+            score[price, r] -= tastes[t, r] * score[t, r]
+            score[t, r] *= -tastes[price, r]
+
+
+@step
 def _derivatives(
     z: Floats,
     layout: _Layout,
@@ -228,19 +285,21 @@ def _derivatives(
     lower: Floats,
 ) -> None:
     (terms, draws), posterior = work.mean.shape, work.total
+    if len(layout.in_money):
+        _by_tastes(layout, with_curvature, work)
     for a in range(len(score)):
         t, chain, total = layout.term[a], work.chain[a], 0.0
         for r in range(draws):
             chain[r] = 1.0 if a < terms else z[layout.draw[a - terms], r]
         if layout.sign[t]:
             for r in range(draws):
-                chain[r] *= work.coefs[t, r]
+                chain[r] *= work.tastes[t, r]
         for r in range(draws):
             total += posterior[r] * chain[r] * work.score[t, r]
         score[a] = total
         for b in range(a + 1 if with_curvature else 0):
             u, other, total = layout.term[b], work.chain[b], 0.0
-            entry = work.information[max(t, u) * (max(t, u) + 1) // 2 + min(t, u)]
+            entry = work.information[_pair(t, u)]
             first, second = work.score[t], work.score[u]
             for r in range(draws):
                 total += posterior[r] * chain[r] * other[r] * (entry[r] - first[r] * second[r])
@@ -267,18 +326,19 @@ def _accumulate(
 ) -> tuple[float, Floats, Floats]:
     requests, depths, weights, pick = labels.requests, labels.depth, labels.weight, labels.pick
     terms, size, draws, most = len(x), len(at), z.shape[2], widest(offsets, requests)
-    a, b = np.zeros((3, terms, draws)), np.zeros((4, draws))
+    a, b = np.zeros((4, terms, draws)), np.zeros((4, draws))
+    tastes = a[3] if len(layout.in_money) else a[0]
     pairs = np.zeros((terms * (terms + 1) // 2 * with_curvature, draws))
     work = _Work(
-        np.zeros(most, np.int64), np.zeros((most, terms)), a[0], np.zeros((most, draws)), b[0],
-        b[1], b[2], b[3], a[1], a[2], pairs, np.zeros((size, draws)),
+        np.zeros(most, np.int64), np.zeros((most, terms)), tastes, a[0], np.zeros((most, draws)),
+        b[0], b[1], b[2], b[3], a[1], a[2], pairs, np.zeros((size, draws)),
     )  # fmt: skip
     total, gradient, score, lower = 0.0, np.zeros(size), np.zeros(size), np.zeros((size, size))
     first, room = 0, 0.0
     for i in range(len(requests)):
         who, start, stop = customer[requests[i]], offsets[requests[i]], offsets[requests[i] + 1]
         if i == first:
-            _coefficients(at, z[who], layout, work.coefs)
+            _coefficients(at, z[who], layout, work.tastes, work.coefs)
             work.log_likelihood[:], work.product[:], work.score[:], pairs[:] = 0.0, 1.0, 0.0, 0.0
         for stage in range(1, 2 if len(pick) else max(depths[i], 1) + 1):
             chosen = start + pick[i] if len(pick) else start

@@ -1,5 +1,6 @@
 """A study of the user's own columns."""
 
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -11,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ssldcm_pipeline.choices.data import loaded
+from ssldcm_pipeline.choices.encoder import PURCHASE
 from ssldcm_pipeline.choices.grammar import columns_of, factors
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.loading import (
@@ -121,9 +123,10 @@ def _wanted(study: Study) -> list[str]:
 def _carried(study: Study) -> list[str]:
     """Columns that go into the offers without being in the model."""
     columns, bookings = study.columns, study.bookings
+    cost = columns.cost if isinstance(columns.cost, str) else None
     own = columns_of(columns.own) if columns.own and "(" in columns.own else [columns.own]
     return [
-        *filter(None, [columns.price, columns.cost, *own, bookings.cluster]),
+        *filter(None, [columns.price, cost, *own, bookings.cluster]),
         *(bookings.match or []),
         *columns.timing.columns,
         *filter(None, [study.capacity.column]),
@@ -133,14 +136,20 @@ def _carried(study: Study) -> list[str]:
 
 def columns_used(study: Study) -> list[str]:
     """The columns that the formula and the request features name."""
-    used = columns_of(study.formula)
-    for expression in Nests.parse(study.nests).expressions if study.nests else ():
-        used += sorted(factor(expression).columns)
+    used = columns_of(study.formula) + _of_nests(study)
     used += [name for names in (study.instruments or {}).values() for name in names]
+    for name in study.random or {}:
+        if not (re.search(r"\[.*\]", name) or name == PURCHASE):  # as the summary names a term
+            used += columns_of(name) if set(name) & set("(`:*+") else [name]
     for feature in study.request_features:
         plain = not set(feature) & set("(`:*+")
         used += [feature] if plain else columns_of(feature)
     return _distinct(used)
+
+
+def _of_nests(study: Study) -> list[str]:
+    expressions = Nests.parse(study.nests).expressions if study.nests else ()
+    return [name for expression in expressions for name in sorted(factor(expression).columns)]
 
 
 def _stage(study: Study, file: Opened, typed: Path) -> tuple[str, Converted]:
@@ -166,12 +175,12 @@ def _stage(study: Study, file: Opened, typed: Path) -> tuple[str, Converted]:
     table = group_converted(rows, Roles(**named), outside=is_implied(study.outside_option))
     data = loaded(table, (), study.outside_option, study.columns.market_size, timing)
     table, notes = data.table, list(data.notes)
-    in_formula = columns_of(study.formula)
+    in_formula, of_nests = columns_of(study.formula), _of_nests(study)
     for chunk in table.chunks():
         for expression in factors(study.formula):
             chunk.values(expression)
         for name in used:
-            if not find_column(name, in_formula):
+            if not find_column(name, [*in_formula, *of_nests]):
                 chunk.categories(f"`{name}`")
 
     def column(name: str | None, kind: str) -> str:
