@@ -22,9 +22,8 @@ def ssldcm(table: pd.DataFrame, terms: list[str]) -> tuple:
     formula, customer = " + ".join(terms), "person" if "person" in table else None
     model = dcm.NestedLogit(formula, nests="nest") if "nest" in table else dcm.Logit(formula)
     if customer:
-        model = dcm.MixedLogit(
-            formula, random=dict.fromkeys(terms, "normal"), draws=DRAWS, sampler="halton"
-        )
+        random = dict.fromkeys(terms, "normal")
+        model = dcm.MixedLogit(formula, random=random, draws=DRAWS, sampler="halton", n_starts=1)
     model.fit(dcm.ChoiceData.from_long(table, "request", "chosen", customer=customer))
     return model.log_likelihood_, model.coef_, model.std_errors_
 

@@ -69,12 +69,12 @@ class Nests(Structure):
     @classmethod
     def of(cls, given: NestsGiven, table: Table) -> "Nests":
         nests = cls.parse(given)
-        nests = nests._resolved(_levels(table, _alternative(table))[1]) if nests.members else nests
+        nests = nests.resolved(_levels(table, _alternative(table))[1]) if nests.members else nests
         windows = [levels[0] for levels, width in nests.dimensions if width > 1]
         values = {value for expression in windows for value in _levels(table, expression)[1]}
         return replace(nests, order=tuple(sorted(values, key=level_order)))
 
-    def _resolved(self, alternatives: list[str]) -> "Nests":
+    def resolved(self, alternatives: list[str]) -> "Nests":
         """A member that is no alternative may be another nest."""
         keys, around, members = set(map(level_key, alternatives)), dict[str, str](), []
         for name, listed in self.members:

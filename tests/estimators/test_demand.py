@@ -207,8 +207,8 @@ def test_the_fit_on_totals_warns_where_it_would_mislead(share):
     ],
     ids=lambda model: type(model).__name__,
 )
-@pytest.mark.filterwarnings("ignore::ssldcm_pipeline.ModelWarning")
 def test_a_terms_origin_moves_only_the_constant(model):
+    warnings.filterwarnings("ignore", "With twice the 50 draws")
     log, found = searches(0, markets=12, lam=0.6), []
     sold = log.loc[log["bought"] == 1, ["day", "flight"]]
     matched = isinstance(model, dcm.BookingsLogit)

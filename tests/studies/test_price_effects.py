@@ -135,13 +135,25 @@ def test_init_recognises_shares(tmp_path):
 
 def test_worth_is_at_typical_values_and_nobody_leaving_gives_no_revenue(hotel_file, tmp_path):
     run = start("hotel", tmp_path, hotel_file)
-    entry, coef = run.get("decisions"), run.value("model").coef
+    entry, model = run.get("decisions"), run.value("model")
     requests = run.value("offers").to_frame().drop_duplicates("_request")
-    suite = coef["C(room)[T.Suite]"]
-    suite += sum(coef[t] * requests[t.split(":")[0]].mean() for t in coef.index if ":suite" in t)
-    money = sum(coef[t] * requests[t.split(":")[0]].mean() for t in coef.index if ":gap" in t)
+
+    def ratio(values):
+        coef = pd.Series(values, model.coef.index)
+        suite, money = (
+            sum(coef[t] * requests[t.split(":")[0]].mean() for t in coef.index if part in t)
+            for part in (":suite", ":gap")
+        )
+        return -(coef["C(room)[T.Suite]"] + suite) / (coef["gap(price)"] + money)
+
+    def mean(part):
+        if part.has_classes:
+            return part.sizes @ [*map(ratio, part.coefs)]
+        return ratio(part.coefs.mean(axis=0))
+
+    expected = sum(part.weight * mean(part) for part in model.components)
     worth = pd.read_csv(entry.path / "willingness_to_pay.csv", index_col="term")["value"]
-    assert worth["C(room)[T.Suite]"] == pytest.approx(-suite / (coef["gap(price)"] + money))
+    assert worth["C(room)[T.Suite]"] == pytest.approx(expected)
     assert pd.read_csv(entry.path / "price_curve.csv")["revenue"].isna().all()
 
 

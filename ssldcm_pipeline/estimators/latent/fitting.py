@@ -7,7 +7,6 @@ import numpy as np
 
 from ssldcm_pipeline.estimators.fitting.solving import Solver
 from ssldcm_pipeline.estimators.latent.likelihood import (
-    ClassEvaluation,
     ClassLikelihood,
     Members,
     Panel,
@@ -29,6 +28,8 @@ SIZE_PRECISION = 0.25
 """Of the prior on the log odds of two classes at the mean features."""
 SLOPE_PRECISIONS = (1.0, 1 / 16, 16.0)
 """Of the prior on a standardised feature's effect on those odds. Evidence picks one."""
+AGREED = 3
+"""So many starts that end alike settle a fit under those priors."""
 
 
 class Classes(NamedTuple):
@@ -68,15 +69,16 @@ def by_membership(
             ridge, start = fits[0].ridge, fits[0].coef
         else:
             ridge = likelihood.ridge(solver.training, 1.0, solver.baseline.coef)
-            start = _best_start(solver, likelihood, ridge, starts, 4 * ROUGH, near).coef
+            start = _best_start(solver, likelihood, ridge, starts, 4 * ROUGH, near, AGREED).coef
         fit = newton_by_evidence(likelihood, ridge, start, ROUGH)
-        assert isinstance(fit.at, ClassEvaluation)
-        tastes = slice(len(start) - len(precisions))
-        ratios = fit.at.complete[tastes.stop :, tastes.stop :] / precisions
-        evidence = fit.at.value - fit.ridge.cost(fit.coef) - np.linalg.slogdet(ratios)[1] / 2
-        plain = solver.training.ridge(fit.ridge.weight)
-        for own in np.arange(tastes.stop).reshape(count, -1):
-            evidence -= _occam(plain, fit.at.complete[np.ix_(own, own)])
+        # Laplace's, with the prior's own curvature taken off that of the membership.
+        of_prior = np.pad(precisions, (len(start) - len(precisions), 0))
+        sd = 1 / np.sqrt(
+            np.where(fit.ridge.weights + of_prior > 0, fit.ridge.weights + of_prior, 1)
+        )
+        curvature = (fit.ridge.curvature(fit.at.information) - np.diag(of_prior)) * np.outer(sd, sd)
+        occam = np.log1p(np.abs(np.linalg.eigvalsh(curvature))).sum() / 2
+        evidence = fit.at.value - fit.ridge.cost(fit.coef) - occam
         fits.append(Classes(likelihood, fit.coef, fit.ridge, evidence))
     return max(fits, key=lambda fit: fit.evidence)
 
@@ -132,15 +134,21 @@ def _best_start(
     starts: int,
     tolerance: float,
     near: Classes | None = None,
+    enough: float = np.inf,
 ) -> Solution:
+    """It ends early once `enough` starts have led to about the best value."""
     training, pooled = solver.training, solver.baseline.coef
     random, plain = np.random.default_rng(training.settings.seed), training.scaling
     precision = plain.curvature(training.within) + 1e-3 * np.eye(len(plain.scale))
     scatter = plain.basis @ np.linalg.cholesky(np.linalg.inv(precision))
     noise = random.normal(size=(starts, likelihood.count, len(pooled)))
     begun = (pooled + noise @ scatter.T / np.sqrt(len(pooled))).reshape(starts, -1)
-    if near and starts > 1:
-        begun[-1] = near.coef
-    begun = np.pad(begun, [(0, 0), (0, len(ridge.scale) - begun.shape[1])])
-    tried = [newton(likelihood, ridge, start, tolerance) for start in begun]
-    return max(tried, key=lambda fit: fit.at.value - ridge.cost(fit.coef))
+    if near:
+        begun = np.vstack([near.coef, begun])
+    tried, values = [], np.zeros(0)
+    for start in np.pad(begun, [(0, 0), (0, len(ridge.scale) - begun.shape[1])]):
+        tried.append(fit := newton(likelihood, ridge, start, tolerance))
+        values = np.append(values, fit.at.value - ridge.cost(fit.coef))
+        if (values > values.max() - 1).sum() >= enough:
+            break
+    return tried[int(values.argmax())]

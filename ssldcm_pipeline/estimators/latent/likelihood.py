@@ -54,12 +54,6 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class ClassEvaluation(Evaluation):
-    complete: np.ndarray
-    """The information that there would be if everyone's class were known."""
-
-
-@dataclass(frozen=True)
 class ClassLikelihood:
     """Of each class's coefficients in turn, then the membership's for each class but the last.
 
@@ -91,7 +85,7 @@ class ClassLikelihood:
         origins = plain.widened(len(scale), self.count)
         return Ridge(weight, scale, centre, free, reach=1.0, origins=origins)
 
-    def __call__(self, at: np.ndarray) -> ClassEvaluation:
+    def __call__(self, at: np.ndarray) -> Evaluation:
         panel, members, (coefs, membership) = self.panel, self.members, self.split(at)
         if isinstance(members, Members):
             shares = softmax(members.points @ membership.T, axis=1)
@@ -108,7 +102,7 @@ class ClassLikelihood:
         # Louis's formula, in which what is hidden is the class and the row that it was drawn by.
         by_row = shares * members.portion[:, None] * (posterior / prior)[members.customer]
         weight = panel.weight[members.customer]
-        mean, (complete, lost) = np.zeros((len(each), len(at))), np.zeros((2, len(at), len(at)))
+        mean, information = np.zeros((len(each), len(at))), np.zeros((len(at), len(at)))
         for k, coef in enumerate(coefs):
             own, weighted = slice(k * terms, (k + 1) * terms), panel.weighted(posterior[:, k])
             scores, within = Likelihood(panel.design, weighted).per_request(coef, curvature=True)
@@ -116,21 +110,16 @@ class ClassLikelihood:
             pull = _sums(members.customer, slopes * by_row[:, [k]])
             mean[:, own] = posterior[:, [k]] * scores
             mean[:, logits] += pull
-            complete[own, own] = within
-            complete[logits, logits] += (
-                slopes.T * (weight * by_row.sum(axis=1) * shares[:, k]) @ slopes
-            )
-            lost[own, own] = scores.T * panel.weight @ mean[:, own]
-            lost[own, logits] = scores.T * panel.weight @ pull
-            lost[logits, own] = lost[own, logits].T
-            lost[logits, logits] += slopes.T * (weight * by_row[:, k]) @ slopes
+            information[own, own] = within - scores.T * panel.weight @ mean[:, own]
+            information[own, logits] = -(scores.T * panel.weight @ pull)
+            information[logits, own] = information[own, logits].T
+            surprise = by_row.sum(axis=1) * shares[:, k] - by_row[:, k]
+            information[logits, logits] += slopes.T * (weight * surprise) @ slopes
         precision = np.r_[np.zeros(coefs.size), np.broadcast_to(self.precision, len(at[logits]))]
-        complete += np.diag(precision)
-        return ClassEvaluation(
+        return Evaluation(
             float(each @ panel.weight - precision @ at**2 / 2),
             panel.weight @ mean - precision * at,
-            complete - lost + mean.T * panel.weight @ mean,
-            complete,
+            information + mean.T * panel.weight @ mean + np.diag(precision),
         )
 
 
