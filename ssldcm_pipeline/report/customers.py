@@ -14,6 +14,7 @@ from ssldcm_pipeline.storage.writing import read_table
 from ssldcm_pipeline.studies.decisions import TABLES
 from ssldcm_pipeline.studies.run import Run
 
+INTERVAL = "95% interval"
 SHOWN = 12
 """Attributes in the figure. The table has them all."""
 COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c564b", "#d55e00", "#332288"]
@@ -46,6 +47,7 @@ def customers_of_run(run: Run, truth: dict[str, float]) -> Customers:
             info,
         )
     worth, curve = tables["willingness_to_pay"], tables["price_curve"].set_index("change")
+    worth = _shown(worth)
     cards = [
         _buying(run),
         _response(curve.loc[0.1], info, _planted(run, truth)),
@@ -127,6 +129,15 @@ def _response(at: pd.Series, info: dict[str, Any], planted: list[str]) -> Card:
     )
 
 
+def _shown(worth: pd.DataFrame) -> pd.DataFrame:
+    """`span` says what `low` and `high` are. Where a class may not mind the price at all, the mean
+    over the customers is anything, and their median stands in for it."""
+    if "class 0" not in worth or np.isfinite(worth["low"]).all():
+        return worth.assign(span=INTERVAL)
+    spread = {"value": worth["median"], "low": worth["p10"], "high": worth["p90"]}
+    return worth.assign(**spread, span="the middle 80% of customers")
+
+
 def _clearest(worth: pd.DataFrame, count: int) -> pd.DataFrame:
     """Single attributes before interactions."""
     clear = (worth["value"] / worth["std_error"]).abs().fillna(0)
@@ -137,6 +148,7 @@ def _clearest(worth: pd.DataFrame, count: int) -> pd.DataFrame:
 
 
 def _worth(worth: pd.DataFrame) -> Card:
+    question = "What is each attribute worth?"
     top, *rest = (
         (
             f"{row.meaning}: {number(row.value, signed=True)}",
@@ -145,9 +157,13 @@ def _worth(worth: pd.DataFrame) -> Card:
         for row in _clearest(worth, 4).itertuples()
     )
     details = [f"{top[1][1:-1]}, in the money of the prices.", *(" ".join(pair) for pair in rest)]
-    return Card(
-        "What is each attribute worth?", top[0], [f"95% interval {details[0]}", *details[1:]]
+    if (span := worth["span"].iloc[0]) == INTERVAL:
+        return Card(question, top[0], [f"{span} {details[0]}", *details[1:]])
+    first = (
+        f"That is the median; {span} range from {details[0]} One segment hardly minds the price, "
+        "so there is no mean and no interval: take these as rough."
     )
+    return Card(question, top[0], [first, *details[1:]])
 
 
 def _worth_chart(worth: pd.DataFrame) -> Chart:
@@ -166,7 +182,7 @@ def _worth_chart(worth: pd.DataFrame) -> Chart:
         axes.set(
             yticks=[],
             ylim=(-0.4, len(rows) - 0.2),
-            xlabel="Worth, in the money of the prices (95% interval)",
+            xlabel=f"Worth, in the prices' money ({worth['span'].iloc[0]})",
         )
         axes.spines["left"].set_visible(False)
     return chart

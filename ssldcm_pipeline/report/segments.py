@@ -58,7 +58,7 @@ def segments_of(classes: Model, data: ChoiceData, domain: Domain) -> Segments:
     for k in range(len(means)):
         ranked = sorted(((size.iloc[k], words[k]) for size, words in traits), reverse=True)
         distinct = [words for size, words in ranked[:3] if size > DISTINCT]
-        descriptions.append(", ".join(distinct) or "like everyone")
+        descriptions.append(", ".join(distinct) or "like everyone, but for their tastes")
     return Segments(list(table["requests"] / table["requests"].sum()), descriptions, profile)
 
 
