@@ -87,6 +87,21 @@ def searches(
     return pd.DataFrame({n: np.broadcast_to(v, price.shape).ravel() for n, v in columns.items()})
 
 
+def repeated(times: int, **size: int) -> pd.DataFrame:
+    """A log of `searches` in which each is made so many times, with an outcome of its own."""
+    distinct, random = searches(0, **size), np.random.default_rng(1)
+    flights = len(distinct) // distinct["search"].nunique()
+    utility = distinct.assign(purchase=1)[DEMAND_TRUTH.index] @ DEMAND_TRUTH
+    odds = np.exp(utility.to_numpy()).reshape(-1, flights)
+    which = random.permutation(len(odds) * times) % len(odds)
+    which = which[np.argsort(distinct["day"].to_numpy()[which * flights], kind="stable")]
+    chance = (odds / (1 + odds.sum(axis=1, keepdims=True))).cumsum(axis=1)[which]
+    pick = (chance < random.random((len(which), 1))).sum(axis=1, keepdims=True)
+    log = distinct.take((which[:, None] * flights + np.arange(flights)).ravel())
+    search, bought = np.arange(len(log)) // flights, 1 * (pick == np.arange(flights)).ravel()
+    return log.assign(search=search, bought=bought).reset_index(drop=True)
+
+
 def priced_to_demand(seed: int, markets: int = 40, per_market: int = 40) -> pd.DataFrame:
     """Four products a market, each priced up for an appeal that is not in the table, and for
     `fuel`. The utility is 3 - price + quality / 2 + appeal."""

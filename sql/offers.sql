@@ -3,8 +3,8 @@
 SELECT
     deliveries.id AS _request,
     staged.* EXCLUDE (
-        _request, _set_aside, _problem, _remark, _currency, _synthetic, _content
-    )
+        _request, _set_aside, _problem, _remark, _currency, _synthetic, _content, _source
+    ) REPLACE (_source AS _file)
 FROM staged
 JOIN deliveries USING (_file, _request)
 WHERE _set_aside IS NULL AND deliveries.reason IS NULL

@@ -3,6 +3,7 @@ SELECT
     _request,
     _file,
     min(_line) AS _line,
+    max(_line) AS last_line,
     count(*) AS size,
     -- Sums of row hashes, so that the order of the rows does not matter.
     sum(_content)::VARCHAR AS content,

@@ -1,6 +1,6 @@
 -- Every `staged` row that is not among the offers, with the reason.
 SELECT
-    staged._file AS file,
+    staged._source AS file,
     staged._line AS line,
     staged._request AS request,
     coalesce(staged._set_aside, refused.reason) AS reason

@@ -164,7 +164,7 @@ def run(
         )
         # A study with few, long steps goes first, so that the many short ones fill the gaps.
         queue = sorted(zip(runs, given, strict=True), key=lambda pair: len(tasks_of(pair[0])))
-        with background_workers([each for each, _ in queue], with_fits=not scheduler):
+        with background_workers([each for each, _ in queue if not scheduler]):
             from ssldcm_pipeline.assets.executing import materialize
 
             for each, (origin, study, changes) in queue:

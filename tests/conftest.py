@@ -42,3 +42,13 @@ def airline_file(tmp_path_factory):
     path = tmp_path_factory.mktemp("samples") / "log.csv"
     airline_sample.write(path, 150)
     return path
+
+
+@pytest.fixture(scope="module")
+def workers():
+    """A client of a real Dask cluster of two worker processes, on loopback."""
+    from distributed import Client, LocalCluster
+
+    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(2, **settings) as local, Client(local, set_as_default=False) as client:
+        yield client

@@ -1,16 +1,15 @@
 """ChoiceData: requests, their alternatives, and whatever is known of the choices."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ssldcm_pipeline import parallel
+from ssldcm_pipeline.choices.grouping import group_frame
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.loading import (
     Source,
@@ -24,16 +23,26 @@ from ssldcm_pipeline.choices.outside import (
     Outside,
     has_outside,
     is_implied,
+    is_named,
     with_market_size,
     without_none_rows,
 )
-from ssldcm_pipeline.choices.table import Table, group_frame
+from ssldcm_pipeline.choices.spread.data import OnWorkers
+from ssldcm_pipeline.choices.spread.reading import Reading, on_workers
+from ssldcm_pipeline.choices.table import Table
 from ssldcm_pipeline.choices.timing import Timing
 from ssldcm_pipeline.choices.wide import Wide, choice_column, to_long
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.logit.family import PARTIAL
+from ssldcm_pipeline.parallel import Parts
 from ssldcm_pipeline.reading.names import is_ours, number_column
-from ssldcm_pipeline.reading.rows import FrameRows
+from ssldcm_pipeline.reading.options import ReadOptions
+from ssldcm_pipeline.reading.rows import FrameRows, together
+
+NO_GROUPS = (
+    '{}: "{}" cannot group the requests. It needs one value per request, none empty, and at least '
+    "two different values."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,8 +107,21 @@ class ChoiceData:
             customer,
         )
         outside = is_implied(outside_option) or market_size is not None
-        table, notes = load_table(source, roles, memory, outside, **reading)
-        return loaded(table, notes, outside_option, market_size, Timing.of(product, time, deadline))
+        timing, options = Timing.of(product, time, deadline), ReadOptions.of(reading)
+        finish = partial(
+            loaded, outside_option=outside_option, market_size=market_size, timing=timing
+        )
+
+        def read_here() -> ChoiceData:
+            return finish(*load_table(source, roles, timing, memory, outside, options))
+
+        if counts or market_size is not None or is_named(outside_option):  # these need all the rows
+            return read_here()
+        how = Reading(roles, options, memory, outside, partial(finish, notes=()))
+        remote, notes = on_workers(source, how, read_here)
+        if remote:
+            return _Elsewhere.of(remote, notes)
+        return replace(data := read_here(), notes=(*data.notes, *notes))
 
     @classmethod
     def from_wide(
@@ -196,6 +218,31 @@ class ChoiceData:
 
     # What follows serves the estimators and is not part of the interface.
 
+    def for_fit(self) -> "Data":
+        """For a fit that is written over `parts`: the workers' data, while they hold it."""
+        return self
+
+    @property
+    def parts(self) -> "Parts[ChoiceData]":
+        return Parts([self])
+
+    @property
+    def here(self) -> "ChoiceData":
+        return self
+
+    @property
+    def form(self) -> Table:
+        """For the columns and their roles."""
+        return self.table
+
+    @property
+    def identity(self) -> tuple[np.ndarray, ...]:
+        """What tells this view of the table from others."""
+        return self.requests, self.depth
+
+    def with_table(self, change: Callable[[Table], Table]) -> "ChoiceData":
+        return replace(self, table=change(self.table))
+
     @cached_property
     def sizes(self) -> np.ndarray:
         return self.table.offsets[self.requests + 1] - self.table.offsets[self.requests]
@@ -249,7 +296,9 @@ class ChoiceData:
     def in_memory(self, columns: Sequence[str] = ()) -> "ChoiceData":
         """A table in memory of just this view's requests and labels, with all columns or some."""
         source, indices = self.table, self.table_rows()
-        kept = [source.rows.find(name, as_text=True) for name in columns] or source.rows.columns
+        kept = [
+            source.rows.find(name, as_text=True) for name in columns
+        ] or source.rows.all_columns()
         kept = list(dict.fromkeys([*kept, *filter(None, vars(source.roles).values())]))
         kept += sorted(set(map(number_column, kept)) & set(source.rows.columns) - set(kept))
         frame = pd.DataFrame({name: self.coded(name) for name in kept})
@@ -293,9 +342,7 @@ class ChoiceData:
 
     def column(self, name: str, per_request: bool = False) -> pd.Series:
         """A column's values on this view's rows, or on the first row of each request."""
-        values = self.coded(name, per_request)
-        plain = values.dtype != "category" or self.table.rows.is_categorical(str(values.name))
-        return values if plain else values.astype(str)
+        return self.table.rows.plain(self.coded(name, per_request))
 
     def coded(self, name: str, per_request: bool = False) -> pd.Series:
         """As `column`, but text that is stored as a dictionary stays one."""
@@ -308,22 +355,19 @@ class ChoiceData:
             low, high = np.searchsorted(wanted, [start, stop])
             return rows.read(column, start, stop).take(wanted[low:high] - start)
 
-        parts = parallel.run_here(part, self.table.blocks)
-        if len(parts) > 1 and all(own.dtype == "category" for own in parts):
-            with suppress(TypeError):  # a block of empty cells has categories of no type
-                return pd.Series(pd.api.types.union_categoricals(parts), name=column)
-        return pd.concat(parts, ignore_index=True)
+        return together(self.table.each_block(part)).reset_index(drop=True)
 
     def groups(self, column: str, least: int = 2) -> np.ndarray:
         """Each request's group, numbered from 0 in the order of the requests."""
-        codes, groups = pd.factorize(self.column(column).astype(object))
-        firsts = codes[self.offsets[:-1]]
-        if len(groups) < least or codes.min() < 0 or (codes != np.repeat(firsts, self.sizes)).any():
-            raise InputError(
-                f'{self.table.rows.source}: "{column}" cannot group the requests. It needs one '
-                "value per request, none empty, and at least two different values."
-            )
-        return firsts
+        return self.named_groups(column, least)[0]
+
+    def named_groups(self, column: str, least: int = 2) -> tuple[np.ndarray, pd.Index]:
+        """As `groups`, and the value of each."""
+        codes, groups = pd.factorize(self.coded(column))
+        firsts, empty = codes[self.offsets[:-1]], codes.min(initial=0) < 0
+        if len(groups) < least or empty or (codes != np.repeat(firsts, self.sizes)).any():
+            raise InputError(NO_GROUPS.format(self.table.rows.source, column))
+        return firsts, pd.Index(np.asarray(groups)).infer_objects()
 
     def in_input_order(self, values: np.ndarray, unavailable: float) -> pd.Series:
         rows = self.table.rows
@@ -342,6 +386,44 @@ class ChoiceData:
                 "data.request_ids.isin(...)."
             )
         return mask
+
+
+Data: TypeAlias = ChoiceData | OnWorkers
+
+
+class _Elsewhere(ChoiceData):
+    """Data that a cluster's workers have read. Whatever needs its rows here reads them then."""
+
+    remote: OnWorkers | None = None
+
+    @classmethod
+    def of(cls, remote: OnWorkers, notes: Sequence[str]) -> ChoiceData:
+        vars(data := object.__new__(cls)).update(remote=remote, notes=tuple(notes))
+        return data
+
+    def __getattr__(self, name: str) -> Any:
+        if self.remote is None or name not in ("table", "requests", "depth"):
+            raise AttributeError(f"ChoiceData has no attribute {name!r}")
+        return getattr(self.remote.here, name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ChoiceData, (self.table, self.requests, self.depth, self.notes, self.copy)
+
+    def for_fit(self) -> Data:
+        workers = self.remote and self.remote.parts.workers
+        return self.remote if self.remote and workers and workers.is_open else self
+
+    @property
+    def n_requests(self) -> int:
+        return self.remote.n_requests if self.remote else super().n_requests
+
+    @property
+    def n_labeled(self) -> int:
+        return self.remote.n_labeled if self.remote else super().n_labeled
+
+    @property
+    def n_rows(self) -> int:
+        return self.remote.n_rows if self.remote else super().n_rows
 
 
 def whole(table: Table, notes: Sequence[str] = ()) -> ChoiceData:

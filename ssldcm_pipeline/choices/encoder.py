@@ -14,6 +14,7 @@ from ssldcm_pipeline.choices.categories import Categories, label, level_key, lev
 from ssldcm_pipeline.choices.chunk import Chunk
 from ssldcm_pipeline.choices.controls.history import History
 from ssldcm_pipeline.choices.controls.price_test import PriceTest
+from ssldcm_pipeline.choices.data import ChoiceData, Data
 from ssldcm_pipeline.choices.effects import Effect
 from ssldcm_pipeline.choices.grammar import MAX_TERMS, Term, parse
 from ssldcm_pipeline.choices.transforms import factor
@@ -46,7 +47,7 @@ class Encoder:
 
     @classmethod
     def learn(
-        cls, terms: Sequence[Term], chunks: Chunks, full: bool = False, outside: bool = False
+        cls, terms: Sequence[Term], data: Data, full: bool = False, outside: bool = False
     ) -> "Encoder":
         """Find the levels. Unless `full`, leave out the reference levels that are redundant.
 
@@ -60,7 +61,7 @@ class Encoder:
             not any("offset(" in f for term in terms for f in term),
             "An offset() stands alone in a formula. Put any product inside it.",
         )
-        levels = _find_levels(list(dict.fromkeys(f for term in terms for f in term)), chunks)
+        levels = _find_levels(list(dict.fromkeys(f for term in terms for f in term)), data)
         identity = partial(_identity, same_gaps=not outside)
         spanned = {identity(term) for term in terms}
 
@@ -68,7 +69,7 @@ class Encoder:
             """Whether the model has this product already, or it cancels within every request."""
             return not full and (
                 identity(rest) in spanned
-                or all(not outside and is_constant(f, chunks) for f in rest)
+                or all(not outside and all(data.parts.each(_is_constant, f)) for f in rest)
             )
 
         columns: dict[str, Product] = {PURCHASE: ()} if outside else {}
@@ -301,11 +302,24 @@ def is_constant(expression: str, chunks: Chunks) -> bool:
     return True
 
 
-def _find_levels(expressions: list[str], chunks: Chunks) -> dict[str, tuple[str, ...]]:
+def _is_constant(part: ChoiceData, expression: str) -> bool:
+    return is_constant(expression, part.table.chunks)
+
+
+def _find_levels(expressions: list[str], data: Data) -> dict[str, tuple[str, ...]]:
+    found = data.parts.each(_spellings, expressions, False)
+    expressions = [e for e in expressions if any(e in own for own in found)]
+    if any(len(own) < len(expressions) for own in found):  # text in some files, numbers in others
+        found = data.parts.each(_spellings, expressions, True)
+    return {e: _ordered(e, sum((own[e] for own in found), Counter())) for e in expressions}
+
+
+def _spellings(part: ChoiceData, expressions: list[str], as_text: bool) -> dict[str, Counter[str]]:
+    """Of those that are categories."""
     spellings: dict[str, Counter[str]] = {expression: Counter() for expression in expressions}
-    for chunk in chunks():
+    for chunk in part.table.chunks():
         for expression in list(spellings):
-            values = chunk.values(expression)
+            values = chunk.categories(expression) if as_text else chunk.values(expression)
             if not isinstance(values, Categories):
                 del spellings[expression]
                 continue
@@ -318,7 +332,7 @@ def _find_levels(expressions: list[str], chunks: Chunks) -> dict[str, tuple[str,
                 )
         if not spellings:
             break
-    return {expression: _ordered(expression, seen) for expression, seen in spellings.items()}
+    return spellings
 
 
 def _ordered(expression: str, spellings: Counter[str]) -> tuple[str, ...]:

@@ -22,7 +22,7 @@ def feature_encoder(data: ChoiceData, features: Sequence[str] | None) -> Encoder
     for feature in features:
         terms += [(f"`{feature}`",)] if find_column(feature, table.rows.columns) else parse(feature)
     return table.keep(
-        "feature encoder", tuple(terms), lambda: Encoder.learn(terms, table.chunks, full=True)
+        "feature encoder", tuple(terms), lambda: Encoder.learn(terms, data, full=True)
     )
 
 

@@ -4,7 +4,7 @@ import ast
 import re
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -15,7 +15,8 @@ from ssldcm_pipeline.choices.categories import label, level_key
 from ssldcm_pipeline.choices.chunk import Chunk
 from ssldcm_pipeline.choices.transforms import called, factor
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.reading.rows import BATCH_ROWS, Rows
+from ssldcm_pipeline.parallel import Parts
+from ssldcm_pipeline.reading.rows import BATCH_ROWS, FrameRows, Rows
 from ssldcm_pipeline.storage.writing import packed, unpacked
 
 Built = TypeVar("Built")
@@ -91,6 +92,20 @@ class Levels:
 
         return remembered(rows, ("levels", *expressions), build)
 
+    @classmethod
+    def across(cls, parts: Parts[Any], expressions: Sequence[str]) -> "Levels":
+        """Those that the tables of some parts of ChoiceData have."""
+        found = parts.each(_of_part, expressions)
+        if len(found) == 1:
+            return found[0]
+        named = [
+            np.concatenate([np.array(own.labels[n], object)[own.codes[n]] for own in found])
+            for n in range(len(expressions))
+        ]
+        table = pd.DataFrame(dict(enumerate(named))).add_prefix("e")
+        joint = cls.of(FrameRows("", {}, table), list(table))[0]
+        return replace(joint, expressions=tuple(expressions))
+
     def __len__(self) -> int:
         return self.codes.shape[1]
 
@@ -143,6 +158,10 @@ class Levels:
             if used.min() < 0 or used.max() >= len(texts):
                 raise ValueError("a level has no name")
         return cls(expressions, labels, codes)
+
+
+def _of_part(part: Any, expressions: Sequence[str]) -> Levels:
+    return Levels.of(part.table.rows, expressions)[0]
 
 
 def _refuse_empty(

@@ -8,7 +8,6 @@ import numpy as np
 from ssldcm_pipeline.choices.categories import Categories, label
 from ssldcm_pipeline.choices.table import Table
 from ssldcm_pipeline.errors import InputError, nearest, require
-from ssldcm_pipeline.reading.rows import SomeRows
 
 Outside: TypeAlias = bool | str | int | None
 """True, or the alternative whose rows stand for it."""
@@ -63,7 +62,7 @@ def without_none_rows(table: Table, option: Outside) -> tuple[Table, list[str]]:
         if flagged.any()
     ]
     return table.changed(
-        rows=SomeRows(source, table.rows.problems, table.rows, np.flatnonzero(~none), len(none)),
+        rows=table.rows.at(np.flatnonzero(~none)),
         ids=table.ids[kept],
         offsets=np.concatenate([[0], np.cumsum(sizes[kept])]),
         outside=True,

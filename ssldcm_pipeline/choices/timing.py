@@ -11,7 +11,7 @@ from ssldcm_pipeline.choices.levels import Levels, distinct, remembered
 from ssldcm_pipeline.errors import InputError, require
 from ssldcm_pipeline.reading.ambiguous import as_numbers, as_times
 from ssldcm_pipeline.reading.names import find_column
-from ssldcm_pipeline.reading.rows import Rows
+from ssldcm_pipeline.reading.rows import Rows, View
 
 DAYS_LEFT = "days_left"
 DAY = 86_400e6
@@ -40,7 +40,12 @@ class Timing:
         return replace(self, product=product, time=time, deadline=deadline)
 
     def products(self, rows: Rows) -> tuple[Levels, np.ndarray]:
-        return Levels.of(rows, [f"`{name}`" for name in self.product])
+        return Levels.of(rows, self.expressions)
+
+    @property
+    def expressions(self) -> list[str]:
+        """Of the product."""
+        return [f"`{name}`" for name in self.product]
 
     def with_days_left(self, rows: Rows) -> Rows:
         if not (self.time and self.deadline) or find_column(DAYS_LEFT, rows.columns):
@@ -88,10 +93,9 @@ def days_and_kind(rows: Rows, column: str) -> tuple[np.ndarray, bool]:
 
 
 @dataclass(eq=False)
-class WithColumn(Rows):
+class WithColumn(View):
     """Another table's rows, with a column that was worked out from them."""
 
-    whole: Rows
     name: str
     values: np.ndarray
 
@@ -105,8 +109,14 @@ class WithColumn(Rows):
     def read(self, column: str, start: int, stop: int) -> pd.Series:
         if column != self.name:
             return self.whole.read(column, start, stop)
-        index = self.whole.read(self.whole.columns[0], start, stop).index
-        return pd.Series(self.values[start:stop], index, name=column)
+        return pd.Series(self.values[start:stop], self.whole.index(start, stop), name=column)
+
+    def settle(self, column: str) -> None:
+        if column != self.name:
+            self.whole.settle(column)
+
+    def index(self, start: int, stop: int) -> pd.Index:
+        return self.whole.index(start, stop)
 
     def is_categorical(self, column: str) -> bool:
         return column != self.name and self.whole.is_categorical(column)

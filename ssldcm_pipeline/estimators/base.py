@@ -11,7 +11,7 @@ import pandas as pd
 
 from ssldcm_pipeline import display
 from ssldcm_pipeline.choices.controls.history import History
-from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.data import ChoiceData, Data
 from ssldcm_pipeline.choices.encoder import Control, Residual
 from ssldcm_pipeline.choices.grammar import effects_of
 from ssldcm_pipeline.decisions import calibration
@@ -20,6 +20,7 @@ from ssldcm_pipeline.errors import InputError, at_least, nearest, one_of, requir
 from ssldcm_pipeline.estimators.bootstrap import bootstrapped
 from ssldcm_pipeline.estimators.controls.history import history_of, overshooting
 from ssldcm_pipeline.estimators.controls.instruments import two_stages
+from ssldcm_pipeline.estimators.fitting.condensing import condensed
 from ssldcm_pipeline.estimators.fitting.constraints import Constraints
 from ssldcm_pipeline.estimators.fitting.describing import described
 from ssldcm_pipeline.estimators.fitting.diagnosis import diagnose
@@ -27,7 +28,7 @@ from ssldcm_pipeline.estimators.fitting.solving import Solver
 from ssldcm_pipeline.estimators.fitting.training import Penalty, Settings, Training
 from ssldcm_pipeline.estimators.post_estimation import PostEstimation, warn
 from ssldcm_pipeline.models import customers, files
-from ssldcm_pipeline.models.designs import table_of
+from ssldcm_pipeline.models.designs import checked
 from ssldcm_pipeline.models.model import Model
 
 
@@ -53,6 +54,8 @@ class Estimator(PostEstimation):
 
     _takes_effects = False
     """Whether it takes fixed effects, and a history."""
+    _over_parts = False
+    """Whether it needs only sums over requests, which can be on workers, or condensed."""
 
     def fit(self, data: ChoiceData) -> Self:
         return self._keep(self.estimate(data))
@@ -133,7 +136,7 @@ class Estimator(PostEstimation):
         controls = self._with_history(data, None, controls)
         if self._lacks_residuals(controls):
             return two_stages(self, data, None, controls)
-        solver = self._begin(data, controls=controls)
+        solver = self._begin(self._source(data, controls), controls=controls)
         diagnose(solver.training)
         return self._finish(solver, self._procedure(solver))
 
@@ -142,9 +145,15 @@ class Estimator(PostEstimation):
         nothing of its fit."""
         if vars(self).get("instruments") or vars(self).get("history"):
             return self.estimate(data, controls=controls)
-        diagnose(training := (solver := self._begin(data)).training)
+        diagnose(training := (solver := self._begin(checked(data))).training)
         model = self._procedure(solver).with_shape_details(training.note)
         return replace(model, notes=training.notes)
+
+    def _source(self, data: ChoiceData, controls: Sequence[Control]) -> Data:
+        """Controls are made from rows that are here."""
+        plain = not (controls or vars(self).get("history") or vars(self).get("instruments"))
+        sums = self._over_parts and self.solver == "newton"
+        return checked(data).for_fit() if sums and plain else checked(data)
 
     def _procedure(self, solver: Solver) -> Model:
         raise NotImplementedError
@@ -172,11 +181,17 @@ class Estimator(PostEstimation):
 
     def _begin(
         self,
-        data: ChoiceData,
+        data: Data,
         all_informative: bool = False,
         nested: bool = True,
         controls: Sequence[Control] = (),
     ) -> Solver:
+        settings, parts = self._settings(data, nested, controls), data.parts
+        if self._over_parts and self.solver == "newton" and not all_informative:
+            parts = parts.map(condensed, settings.alike(data))
+        return Solver(Training(data, settings, all_informative, parts))
+
+    def _settings(self, data: Data, nested: bool, controls: Sequence[Control]) -> Settings:
         require(
             self.penalty == "auto"
             or (isinstance(self.penalty, Real) and 0 <= float(self.penalty) < np.inf),
@@ -196,23 +211,20 @@ class Estimator(PostEstimation):
         if effects_of(self.formula):
             self._require_effects()
         # Shares do not say how much evidence they are, which is what would set the penalty.
-        penalty = (
-            0.0 if self.penalty == "auto" and table_of(data).market_size == 1 else self.penalty
-        )
+        penalty = 0.0 if self.penalty == "auto" and data.form.market_size == 1 else self.penalty
         given = self.formula, penalty, self.solver, self.step_size, self.sampling_rate
         at_least("n_starts", starts := vars(self).get("n_starts", 1), 1)
         constraints = self._constraints(data)
         require(
             self.solver == "newton" or not constraints, 'fixed and bounds need solver="newton".'
         )
-        settings = Settings(*given, seed, nests, controls, constraints, starts)
-        return Solver(Training(data, settings, all_informative))
+        return Settings(*given, seed, nests, controls, constraints, starts)
 
-    def _constraints(self, data: ChoiceData) -> Constraints:
+    def _constraints(self, data: Data) -> Constraints:
         return Constraints.of(vars(self).get("fixed"), vars(self).get("bounds"))
 
     def _finish(self, solver: Solver, model: Model, demand: Any = None) -> Model:
-        for note in overshooting(model, solver.training.data, demand):
+        for note in overshooting(model, solver.training.source, demand):
             solver.training.note(note)
         if solver.training.history and not vars(self).get("instruments"):
             model = replace(model, remarks=[*model.remarks, LEFTOVER])

@@ -35,7 +35,7 @@ class Logit(Estimator):
     fixed: Fixed | None = None
     bounds: Bounds | None = None
 
-    _takes_effects = True
+    _takes_effects = _over_parts = True
 
     def _procedure(self, solver: Solver) -> Model:
         one_of("covariance", self.covariance, ("classical", "robust", "auto"))

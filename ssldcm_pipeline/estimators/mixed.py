@@ -7,7 +7,7 @@ from typing import Literal, Self
 import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.data import ChoiceData, Data
 from ssldcm_pipeline.choices.encoder import Control, Encoder
 from ssldcm_pipeline.errors import at_least, one_of, require
 from ssldcm_pipeline.estimators.fitting import simulating
@@ -46,7 +46,7 @@ class MixedLogit(Logit):
     wtp: str | None = None
     n_starts: int = 3
 
-    _takes_effects = False
+    _takes_effects = _over_parts = False
 
     def fit(self, data: ChoiceData, bookings: None = None) -> Self:
         require(bookings is None, NOT_WITH_BOOKINGS)
@@ -55,7 +55,7 @@ class MixedLogit(Logit):
     def predictor(self, data: ChoiceData, controls: Sequence[Control] = ()) -> Model:
         return Logit.predictor(replace(self, n_starts=1), data, controls)
 
-    def _constraints(self, data: ChoiceData) -> Constraints:
+    def _constraints(self, data: Data) -> Constraints:
         """Those of the MNL that it starts from, where a parameter means the same there."""
         require(
             isinstance(self.random or {}, Mapping) and (self.random or self.wtp),

@@ -28,7 +28,7 @@ class NestedLogit(Logit):
     n_starts: int = 1
 
     def _procedure(self, solver: Solver) -> Model:
-        training, table = solver.training, solver.training.data.table
+        training, table = solver.training, solver.training.form
         require(training.structure, 'Name the nests, as in nests="stops".')
         model = super()._procedure(solver)
         estimated = set(model.structure.names) - set(model.fixed_names)
@@ -42,7 +42,7 @@ class NestedLogit(Logit):
                     "explain them, or find λ by Berry's regression and give it in fixed=."
                 )
         ridge = solver.baseline.ridge
-        if not (model.is_mle and holds_mnl(model, ridge)) or training.data.depth.max() > 1:
+        if not (model.is_mle and holds_mnl(model, ridge)) or training.tally.rankings:
             return model
         if table.roles.counts or table.timing.product:
             covariance, kind = model.parameter_covariance, model.covariance_kind

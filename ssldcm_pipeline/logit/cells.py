@@ -15,10 +15,13 @@ from numba import uint64
 
 from ssldcm_pipeline import parallel
 from ssldcm_pipeline.logit.compiling import kernel
-from ssldcm_pipeline.logit.design import Design, Evaluation, Likelihood, Sample
+from ssldcm_pipeline.logit.design import Design, Evaluation, Sample
+from ssldcm_pipeline.logit.effects.family import Effects
 from ssldcm_pipeline.logit.family import Block, ClosedFamily
+from ssldcm_pipeline.logit.joint import Joint
 from ssldcm_pipeline.logit.kernels import Floats, Ints
 from ssldcm_pipeline.logit.simd import prefetch
+from ssldcm_pipeline.parallel import Parts
 
 NO_CELL = -1
 LONGEST_STEP = 1.5
@@ -112,61 +115,44 @@ class Noise(NamedTuple):
     """What it adds to the Jacobian."""
 
 
-class CellEquations:
-    def __init__(
-        self,
-        design: Design,
-        searches: Searches,
-        counts: Floats,
-        labels: Likelihood,
-        term_covariance: Floats,
-    ) -> None:
-        """`counts` include the linked bookings, and `labels` are the outcomes that are known.
+class CellShare:
+    """The searches in one part of the data. Its sums are over all of the cells."""
 
-        With no outside option, instruments are measured from their request's mean. If the bookings
-        are `complete`, their level cancels anyway, and leaving it in is more efficient.
-        """
-        self.design, self.counts, self.labels = design, counts, labels
-        self.term_covariance = term_covariance
-        self.complete, self.parts = False, list(_parts(design, searches))
+    def __init__(self, design: Design, searches: Searches, cells: int) -> None:
+        self.design, self.cells, self.parts = design, cells, list(_parts(design, searches))
         self.rows = sum(len(part.cell) for part in self.parts)
-        self.multiple = float(searches.multiple.max())
-        self.link_rate = float(searches.linked.sum() * self.multiple / counts.sum())
+        self.multiple = float(searches.multiple.max(initial=0))
 
-    def __call__(self, coef: Floats) -> MomentConditions:
+    def links(self) -> tuple[Floats, float]:
+        """The linked bookings by cell, and the most searches that a request stands for."""
+        links = np.zeros(self.cells)
+        for part in self.parts:
+            np.add.at(links, part.ids[part.cell[part.link_rows]], part.link_weight)
+        return links, self.multiple
+
+    def sums(
+        self, effects: Effects | None, coef: Floats, complete: bool, linking: bool
+    ) -> tuple[Floats, Floats, Floats]:
+        """As `_sums` has them, with the links' instruments added up by cell."""
         # A cell's sums lie side by side, since with many cells each visit misses the cache.
-        total, linking = np.zeros((len(self.counts), 1 + 2 * len(coef))), self.link_rate > 0
-        within, links = np.zeros((len(coef),) * 2), []
-        shared = coef, self.complete, linking
-        for part, (sums, linked, products) in self._each(_sums, lambda part: shared):
+        total, within = np.zeros((self.cells, 1 + 2 * len(coef))), np.zeros((len(coef),) * 2)
+        links, shared = np.zeros((self.cells * linking, len(coef))), (coef, complete, linking)
+        for part, (sums, linked, products) in self._each(effects, _sums, lambda part: shared):
             _add_at(total, part.ids, sums)
             within += products
-            links.append((part.ids[part.cell[part.link_rows]], part.link_weight[:, None], linked))
-        expected, slope = total[:, 0].copy(), total[:, 1 + len(coef) :]
-        instruments = total[:, 1 : 1 + len(coef)] / np.maximum(expected, 1e-300)[:, None]
-        scores, jacobian = instruments * (self.counts - expected)[:, None], instruments.T @ slope
-        for cell, weight, linked in links:
-            np.add.at(scores, cell, weight * (linked - instruments[cell]))
-        jacobian = jacobian + self.link_rate * (within - jacobian / self.multiple)
-        if self.multiple > 1:
-            noise = self.noise(coef, expected, instruments)
-            scores = scores + self.counts[:, None] * noise.bias
-            jacobian = jacobian - noise.inflation
-        labels = self.labels(coef)
-        jacobian = jacobian + labels.information
-        return MomentConditions(
-            0.0,
-            scores.sum(axis=0) + labels.gradient,
-            (jacobian + jacobian.T) / 2,
-            *(coef, jacobian, labels, expected, instruments, scores, self.term_covariance),
-        )
+            np.add.at(
+                links, part.ids[part.cell[part.link_rows]], part.link_weight[:, None] * linked
+            )
+        return total, links, within
 
-    def noise(self, coef: Floats, expected: Floats, instruments: Floats) -> Noise:
-        shared = coef, self.complete, self.link_rate
-        variance, by_cell = instruments.T * expected @ instruments, expected.copy()
-        bias, inflation = np.zeros_like(instruments), np.zeros_like(variance)
+    def noise(
+        self, effects: Effects | None, expected: Floats, instruments: Floats, *shared: Any
+    ) -> Noise:
+        """How its `Noise` differs from that of independent Poisson counts."""
+        variance, inflation = np.zeros((2, instruments.shape[1], instruments.shape[1]))
+        by_cell, bias = np.zeros_like(expected), np.zeros_like(instruments)
         for part, own in self._each(
-            _noise, lambda p: (expected[p.ids], instruments.take(p.ids, axis=0), *shared)
+            effects, _noise, lambda p: (expected[p.ids], instruments.take(p.ids, axis=0), *shared)
         ):
             variance += own.variance
             by_cell[part.ids] += own.by_cell
@@ -176,11 +162,60 @@ class CellEquations:
         return Noise(variance, by_cell, bias, inflation)
 
     def _each(
-        self, work: Callable[..., Any], arguments: Callable[[CellPart], tuple[Any, ...]]
+        self,
+        effects: Effects | None,
+        work: Callable[..., Any],
+        arguments: Callable[[CellPart], tuple[Any, ...]],
     ) -> Iterator[tuple[CellPart, Any]]:
-        family = self.design.closed
+        family = self.design.under(effects).closed
         tasks = ((part, family.on(part.block), *arguments(part)) for part in self.parts)
         return parallel.streamed(work, tasks, self.rows)
+
+
+class CellEquations:
+    def __init__(
+        self, shares: Parts[CellShare], counts: Floats, labels: Joint, term_covariance: Floats
+    ) -> None:
+        """`counts` include the linked bookings, and `labels` are the outcomes that are known.
+
+        With no outside option, instruments are measured from their request's mean. If the bookings
+        are `complete`, their level cancels anyway, and leaving it in is more efficient.
+        """
+        self.shares, self.counts, self.labels = shares, counts, labels
+        self.term_covariance, self.effects, self.complete = term_covariance, labels.effects, False
+        links, multiples = zip(*shares.each(CellShare.links), strict=True)
+        self.links, self.multiple = np.sum(links, axis=0), max(multiples)
+        self.link_rate = float(self.links.sum() * self.multiple / counts.sum())
+
+    def __call__(self, coef: Floats) -> MomentConditions:
+        how = self.complete, self.link_rate > 0
+        total, linked, within = self.shares.sum(CellShare.sums, self.effects, coef, *how)
+        expected, slope = total[:, 0].copy(), total[:, 1 + len(coef) :]
+        instruments = total[:, 1 : 1 + len(coef)] / np.maximum(expected, 1e-300)[:, None]
+        scores, jacobian = instruments * (self.counts - expected)[:, None], instruments.T @ slope
+        if self.link_rate > 0:
+            scores += linked - self.links[:, None] * instruments
+        jacobian = jacobian + self.link_rate * (within - jacobian / self.multiple)
+        if self.multiple > 1:
+            noise = self.noise(coef, expected, instruments)
+            scores = scores + self.counts[:, None] * noise.bias
+            jacobian = jacobian - noise.inflation
+        labels = (
+            self.labels(coef) if self.labels.size.requests else Evaluation(0, 0 * coef, 0 * within)
+        )
+        jacobian = jacobian + labels.information
+        return MomentConditions(
+            0.0,
+            scores.sum(axis=0) + labels.gradient,
+            (jacobian + jacobian.T) / 2,
+            *(coef, jacobian, labels, expected, instruments, scores, self.term_covariance),
+        )
+
+    def noise(self, coef: Floats, expected: Floats, instruments: Floats) -> Noise:
+        given = self.effects, expected, instruments, coef, self.complete, self.link_rate
+        own = self.shares.sum(CellShare.noise, *given)
+        variance = instruments.T * expected @ instruments + own.variance
+        return own._replace(variance=variance, by_cell=expected + own.by_cell)
 
 
 @kernel
@@ -194,7 +229,7 @@ def _add_at(total: Floats, ids: Ints, rows: Floats) -> None:
 
 
 def _parts(design: Design, searches: Searches) -> Iterator[CellPart]:
-    start, local_of = 0, np.full(searches.cell.max() + 1, NO_CELL, np.int32)
+    start, local_of = 0, np.full(searches.cell.max(initial=0) + 1, NO_CELL, np.int32)
     for block, local, span in design.split(searches.sample.requests):
         offsets = np.concatenate([[0], np.cumsum(np.diff(block.offsets)[local])])
         offers = np.ones(offsets[-1], bool)

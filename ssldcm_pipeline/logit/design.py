@@ -5,6 +5,7 @@ are added up in order, so a result is the same bits wherever they were evaluated
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -127,6 +128,10 @@ class Design:
         assert isinstance(self.family, ClosedFamily)
         return self.acting
 
+    def under(self, effects: Effects | None) -> "Design":
+        """A worker's design has a copy of the effects, and is told how they stand now."""
+        return self if effects is self.effects else replace(self, effects=effects)
+
     def by_chooser(self, sample: Sample) -> Sample:
         """Counted choices as one entry per chosen row, for models in which choosers differ."""
         if not len(self.blocks[0].share):
@@ -182,6 +187,11 @@ class Likelihood:
 
     def __call__(self, coef: Floats, curvature: bool = True, gradient: bool = True) -> Evaluation:
         return self._pass(coef, Wanted(gradient, curvature))[0]
+
+    def under(self, effects: Effects | None) -> "Likelihood":
+        other = copy(self)
+        other.design = self.design.under(effects)
+        return other
 
     def values(self, coef: Floats) -> Floats:
         """The unweighted log-likelihood of each request."""

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ssldcm_pipeline import parallel
-from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.data import ChoiceData, Data
 from ssldcm_pipeline.choices.encoder import Encoder
 from ssldcm_pipeline.choices.grammar import parse
+from ssldcm_pipeline.choices.spread.data import OnWorkers
 from ssldcm_pipeline.choices.table import Table
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.logit.design import Design, Sample
@@ -17,12 +17,12 @@ from ssldcm_pipeline.storage.machine import budget
 from ssldcm_pipeline.storage.scratch import Scratch
 
 
-def encoder_for(data: ChoiceData, formula: str) -> Encoder:
-    table, terms = table_of(data), parse(formula)
+def encoder_for(data: Data, formula: str) -> Encoder:
+    table, terms = data.form if isinstance(data, OnWorkers) else table_of(data), parse(formula)
     encoder = table.keep(
         "encoder",
         formula,
-        lambda: Encoder.learn(terms, table.chunks, outside=table.outside),
+        lambda: Encoder.learn(terms, data, outside=table.outside),
         most=4,
     )
     if not encoder.names:
@@ -56,12 +56,16 @@ def sample_of(data: ChoiceData) -> Sample:
 
 
 def table_of(data: ChoiceData) -> Table:
+    return checked(data).table
+
+
+def checked(data: ChoiceData) -> ChoiceData:
     if not isinstance(data, ChoiceData):
         raise InputError(
             f"A model takes ChoiceData, not {type(data).__name__}. Make it with "
             "ChoiceData.from_long(table, request=..., choice=...)."
         )
-    return data.table
+    return data
 
 
 def _build(
@@ -93,7 +97,7 @@ def _build(
         return Block(terms if scratch is None else path, offsets, rank, share, encoder.outside)
 
     return Design(
-        parallel.run_here(block, table.blocks),
+        table.each_block(block),
         n_terms,
         scratch,
         offset=1.0 if encoder.offsets or encoder.effects else None,

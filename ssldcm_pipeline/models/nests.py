@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import logit
 
 from ssldcm_pipeline.choices.categories import label, level_key, level_order
-from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.data import ChoiceData, Data
 from ssldcm_pipeline.choices.encoder import Encoder
 from ssldcm_pipeline.choices.grammar import split
 from ssldcm_pipeline.choices.table import Table
@@ -67,12 +67,15 @@ class Nests(Structure):
         return cls(members=tuple(members))
 
     @classmethod
-    def of(cls, given: NestsGiven, table: Table) -> "Nests":
+    def of(cls, given: NestsGiven, data: Data) -> "Nests":
+        def values(expression: str) -> list[str]:
+            return data.parts.sum(_values, expression)
+
         nests = cls.parse(given)
-        nests = nests.resolved(_levels(table, _alternative(table))[1]) if nests.members else nests
+        nests = nests.resolved(values(_alternative(data.form))) if nests.members else nests
         windows = [levels[0] for levels, width in nests.dimensions if width > 1]
-        values = {value for expression in windows for value in _levels(table, expression)[1]}
-        return replace(nests, order=tuple(sorted(values, key=level_order)))
+        found = {value for expression in windows for value in values(expression)}
+        return replace(nests, order=tuple(sorted(found, key=level_order)))
 
     def resolved(self, alternatives: list[str]) -> "Nests":
         """A member that is no alternative may be another nest."""
@@ -151,8 +154,8 @@ class Nests(Structure):
         }
         return {"nests": self.text or named}
 
-    def columns(self, data: ChoiceData) -> list[str]:
-        expressions = [_alternative(data.table)] if self.members else self.expressions
+    def columns(self, data: Data) -> list[str]:
+        expressions = [_alternative(data.form)] if self.members else self.expressions
         return [name for e in expressions for name in sorted(factor(e).columns)]
 
     def start(self, coef: np.ndarray) -> np.ndarray:
@@ -296,6 +299,10 @@ def _alternative(table: Table) -> str:
         "These nests list alternatives, so name their column with alternative=.",
     )
     return f"`{table.roles.alternative}`"
+
+
+def _values(part: ChoiceData, expression: str) -> list[str]:
+    return _levels(part.table, expression)[1]
 
 
 def _levels(table: Table, expression: str) -> tuple[np.ndarray, list[str]]:

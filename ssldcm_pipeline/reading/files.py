@@ -13,7 +13,6 @@ from ssldcm_pipeline import parallel
 from ssldcm_pipeline.errors import require
 from ssldcm_pipeline.reading import json_lines, labelled, plain_text, programs, raw_rows, unpacking
 from ssldcm_pipeline.reading.names import (
-    FILE,
     LINE,
     find_column,
     header_key,
@@ -23,9 +22,9 @@ from ssldcm_pipeline.reading.names import (
 from ssldcm_pipeline.reading.options import Column, Converted, ReadOptions
 from ssldcm_pipeline.reading.profile import TYPES, Profile, settle
 from ssldcm_pipeline.reading.sources import partition_of
-from ssldcm_pipeline.storage import database
-from ssldcm_pipeline.storage.scratch import Scratch
+from ssldcm_pipeline.storage.scratch import ROW_GROUP, Scratch
 
+NO_ROWS = "{} has a header and no rows. Export it again with its rows."
 Batches = Callable[[], Iterator[pa.RecordBatch]]
 """A file's raw cells with their `_line`, as often as they are asked for."""
 
@@ -110,44 +109,17 @@ def convert(
         return convert_opened(file, target, columns, others)
 
 
-def convert_all(
-    files: Mapping[str, Path], target: Path, columns: Sequence[Column], options: ReadOptions
-) -> Converted:
-    """Several files as one table, with every column. Each row knows its file."""
-    parts = {
-        name: target.with_name(f"part-{n}.parquet") if len(files) > 1 else target
-        for n, name in enumerate(files)
-    }
-    done = [
-        convert(files[n], part, columns, others=True, options=options, name=n)
-        for n, part in parts.items()
-    ]
-    if len(files) == 1:
-        return done[0]
-    with database.connect() as connection:
-        source = database.parquet(*parts.values())
-        names = f"[{', '.join(map(database.literal, parts))}][file_index::INTEGER + 1]"
-        database.write_parquet(connection, f"SELECT *, {names} AS {FILE} FROM {source}", target)
-    notes = [note for part in done for note in part.notes]
-    if len(currencies := sorted({part.currency for part in done if part.currency})) > 1:
-        notes.append(
-            f"The files are priced in {' and '.join(currencies)}, and nothing was converted."
-        )
-    problems = {column: text for part in done for column, text in part.problems.items()}
-    return Converted(sum(part.rows for part in done), done[0].kinds, notes, problems)
-
-
 def convert_opened(
     file: Opened, target: Path, columns: Sequence[Column], others: bool = False
 ) -> Converted:
     """As `convert`. One pass profiles every cell, and the next writes what that has settled."""
-    profiles = [p for pair in _match(file, columns, others) for p in _profiles(file, *pair)]
+    profiles = profiles_of(file, columns, others)
     batches, rows = _cells(file, list(dict.fromkeys(p.source for p in profiles))), 0
     for batch in batches():
         rows, lines = rows + len(batch), batch[LINE]
         tasks = [(p, batch[p.source], lambda row, at=lines: f"line {at[row]}") for p in profiles]
         parallel.run_here(lambda p, *given: p.add(*given), tasks, len(batch))
-    require(rows, f"{file.name} has a header and no rows. Export it again with its rows.")
+    require(rows, NO_ROWS.format(file.name))
     notes, problems = settle(profiles, file.name, file.delimiter)
     written = {p.column.name: (p, p.kind) for p in profiles}
     beside = set(map(number_column, written))
@@ -166,9 +138,13 @@ def convert_opened(
             arrays = [*parallel.run_here(lambda p, *given: p.convert(*given), cells, len(batch))]
             arrays += [batch[LINE]]
             arrays += [pa.nulls(len(batch), kind) for kind in absent.values()]
-            writer.write_table(pa.table(arrays, schema=schema), database.ROW_GROUP)
+            writer.write_table(pa.table(arrays, schema=schema), ROW_GROUP)
     signs = [sign for p in profiles if p.kind == "number" for sign in p.currencies]
     return Converted(rows, kinds, file.notes + notes, problems, currency=min(signs, default=None))
+
+
+def profiles_of(file: Opened, columns: Sequence[Column], others: bool) -> list[Profile]:
+    return [p for pair in _match(file, columns, others) for p in _profiles(file, *pair)]
 
 
 def _profiles(file: Opened, column: Column, source: str) -> list[Profile]:

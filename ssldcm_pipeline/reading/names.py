@@ -12,6 +12,8 @@ LINE = "_line"
 FILE = "_file"
 POSITION = "_position"
 """In a sorted Parquet table: each row's number in the input, from 0."""
+BOTH = " & "
+"""Joins the names of a request's columns, into that of the column which joins their values."""
 _BESIDE = "_number:"
 
 

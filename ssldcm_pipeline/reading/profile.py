@@ -16,7 +16,7 @@ from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading import spellings
 from ssldcm_pipeline.reading.options import Column, Kind, ReadOptions
 from ssldcm_pipeline.reading.spellings import among, matching
-from ssldcm_pipeline.reading.typed import Unreadable, native_kind, plain_array
+from ssldcm_pipeline.reading.typed import Unreadable, as_decimals, native_kind, plain_array
 
 TYPES = {
     "id": pa.string(), "text": pa.string(), "number": pa.float64(), "flag": pa.bool_(),
@@ -267,7 +267,7 @@ class Profile:
             moments = array.cast(TYPES["time"], safe=False)
             return pc.not_equal(moments, pc.floor_temporal(moments, unit="day"))
         if self.native == "number" and array.type == pa.float32():
-            array = array.cast(pa.string())  # 0.1, not 0.10000000149
+            array = as_decimals(array)
         if self.native:
             return array.cast(TYPES[kind], safe=False)
         text, codes, _ = self._cells(array)
@@ -285,6 +285,12 @@ class Profile:
         typed = pa.array(values, from_pandas=True)
         typed = typed.cast(pa.int64(), safe=False) if kind == "time" else typed
         return typed.cast(TYPES[kind]).take(codes)
+
+    def coded(self, array: pa.Array) -> pa.Array:
+        """Text, as a dictionary."""
+        text, codes, _ = self._cells(self.plain(array))
+        words = pc.if_else(pc.equal(text, ""), None, text).dictionary_encode()
+        return pa.DictionaryArray.from_arrays(words.indices.take(codes), words.dictionary)
 
     @property
     def needs_numbers_beside(self) -> bool:

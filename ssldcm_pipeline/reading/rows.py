@@ -1,18 +1,19 @@
-"""The rows of a table in a chosen order, read a chunk at a time from memory or from Parquet."""
+"""The rows of a table in a chosen order, read a chunk at a time."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, field
-from functools import cached_property
-from pathlib import Path
+import threading
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
+import pyarrow.compute as pc
 
 from ssldcm_pipeline.errors import InputError, require
-from ssldcm_pipeline.reading.names import FILE, LINE, POSITION, number_column, require_column
+from ssldcm_pipeline.reading.names import FILE, LINE, number_column, require_column
 from ssldcm_pipeline.reading.options import Column, Kind, ReadOptions
 from ssldcm_pipeline.reading.profile import Profile, settle
 
@@ -34,6 +35,21 @@ class Rows:
 
     def read(self, column: str, start: int, stop: int) -> pd.Series:
         raise NotImplementedError
+
+    def index(self, start: int, stop: int) -> pd.Index:
+        """That of what is `read`."""
+        return self.read(self.columns[0], start, stop).index
+
+    def keys(self, column: str, start: int, stop: int) -> pd.Series:
+        """Ids, in whatever form is quickest to compare."""
+        return self.read(column, start, stop)
+
+    def settle(self, column: str) -> None:
+        """Find a column's type, where that waits for its first use. It can add to `problems`, and
+        put a column beside it."""
+
+    def at(self, indices: np.ndarray) -> "Rows":
+        return SomeRows(self.source, self.problems, self, indices)
 
     def numbers(self, column: str, start: int, stop: int) -> np.ndarray | None:
         """As floats, with NaN for an empty cell. None if the column holds categories or times."""
@@ -85,24 +101,26 @@ class Rows:
         return profile
 
     def _beside(self, column: str, start: int, stop: int) -> pd.Series | None:
+        self.settle(column)
         name = number_column(column)
         return self.read(name, start, stop) if name in self.columns else None
 
     def in_input_order(self, values: np.ndarray, fill: float) -> pd.Series:
         """One value per row, put back in the input's order; rows left out get `fill`."""
-        raise NotImplementedError
+        return pd.Series(values)
 
     def is_categorical(self, column: str) -> bool:
         """Whether the user declared this column's values to be categories. A file does so by
         infinite numbers beside them."""
         if column not in self._declared:
+            self.settle(column)
             starts = range(0, len(self) * (number_column(column) in self.columns), BATCH_ROWS)
             parts = (self._beside(column, n, min(n + BATCH_ROWS, len(self))) for n in starts)
             self._declared[column] = any(np.isinf(np.asarray(p, float)).any() for p in parts)
         return self._declared[column]
 
     def find(self, name: str, as_text: bool = False) -> str:
-        column = require_column(name, self.columns, self.source)
+        self.settle(column := require_column(name, self.columns, self.source))
         if column in self.problems and not as_text:
             raise InputError(self.problems[column])
         return column
@@ -110,14 +128,26 @@ class Rows:
     def locate(self, row: int) -> str:
         """Where a user finds this row."""
         if LINE not in self.columns:
-            return f"row {self.read(self.columns[0], row, row + 1).index[0]}"
+            return f"row {self.index(row, row + 1)[0]}"
         line = f"line {self.read(LINE, row, row + 1).iloc[0]}"
         if FILE in self.columns:
             return f"{self.read(FILE, row, row + 1).iloc[0]}, {line}"
         return line
 
+    def all_columns(self) -> list[str]:
+        for column in self.columns:
+            self.settle(column)
+        return self.columns
+
     def frame(self, start: int, stop: int) -> pd.DataFrame:
-        return pd.concat([self.read(column, start, stop) for column in self.columns], axis=1)
+        return pd.concat(
+            [self.plain(self.read(c, start, stop)) for c in self.all_columns()], axis=1
+        )
+
+    def plain(self, cells: pd.Series) -> pd.Series:
+        """Some of a column, as a categorical only if the user's is one."""
+        coded = cells.dtype == "category" and not self.is_categorical(str(cells.name))
+        return cells.astype(str) if coded else cells
 
 
 @dataclass(eq=False)
@@ -145,6 +175,9 @@ class FrameRows(Rows):
     def __len__(self) -> int:
         return len(self.table if self.order is None else self.order)
 
+    def at(self, indices: np.ndarray) -> Rows:
+        return replace(self, order=indices if self.order is None else self.order[indices])
+
     def is_categorical(self, column: str) -> bool:
         own = isinstance(self._series[column].dtype, pd.CategoricalDtype)
         return (own and column not in self.coded) or super().is_categorical(column)
@@ -156,82 +189,79 @@ class FrameRows(Rows):
 
 
 @dataclass(eq=False)
-class ParquetRows(Rows):
-    """A sorted Parquet table. Its row groups are the shards, and only those needed are read."""
-
-    path: Path
-    input_rows: int = 0
-    keep_alive: object = field(default=None, repr=False)
-
-    @cached_property
-    def _metadata(self) -> pq.FileMetaData:
-        return pq.read_metadata(self.path)
-
-    @cached_property
-    def _bounds(self) -> np.ndarray:
-        groups = range(self._metadata.num_row_groups)
-        return np.cumsum([0, *(self._metadata.row_group(group).num_rows for group in groups)])
-
-    def __len__(self) -> int:
-        return int(self._bounds[-1])
-
-    @cached_property
-    def columns(self) -> list[str]:
-        return list(self._metadata.schema.names)
-
-    def read(self, column: str, start: int, stop: int) -> pd.Series:
-        first = int(np.searchsorted(self._bounds, start, side="right")) - 1
-        last = int(np.searchsorted(self._bounds, stop, side="left"))
-        with (
-            pa.OSFile(str(self.path)) as source,
-            pq.ParquetFile(
-                source, metadata=self._metadata, read_dictionary=[column], pre_buffer=False
-            ) as file,
-        ):
-            shards = file.read_row_groups(range(first, last), [column], use_threads=False)
-        values = shards[column].slice(start - self._bounds[first], stop - start).to_pandas()
-        values.index, values.name = pd.RangeIndex(start, stop), column
-        return values
-
-    def in_input_order(self, values: np.ndarray, fill: float) -> pd.Series:
-        if POSITION not in self.columns:
-            return pd.Series(values)
-        restored = np.full(self.input_rows, fill)
-        restored[self.read(POSITION, 0, len(values)).to_numpy()] = values
-        return pd.Series(restored)
-
-    def __reduce__(self) -> tuple[Any, ...]:  # a worker has no access to our disk
-        return FrameRows, (self.source, self.problems, self.frame(0, len(self)), None, self.columns)
-
-
-@dataclass(eq=False)
-class SomeRows(Rows):
-    """The rows of another table at some ascending indices."""
+class View(Rows):
+    """Of another table."""
 
     whole: Rows
-    indices: np.ndarray
-    size: int
-    """Of the whole."""
-
-    def __len__(self) -> int:
-        return len(self.indices)
 
     @property
     def columns(self) -> list[str]:
         return self.whole.columns
 
-    def read(self, column: str, start: int, stop: int) -> pd.Series:
-        indices = self.indices[start:stop]
-        covering = self.whole.read(column, int(indices[0]), int(indices[-1]) + 1)
-        return covering.take(indices - indices[0])
+    def settle(self, column: str) -> None:
+        self.whole.settle(column)
 
     def is_categorical(self, column: str) -> bool:
         return self.whole.is_categorical(column)
 
+
+@dataclass(eq=False)
+class SomeRows(View):
+    """Those at some `indices`. If these do not ascend, each column in use is held in memory."""
+
+    indices: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.ascend = bool((self.indices[1:] > self.indices[:-1]).all())
+        self._held: dict[str, pd.Series] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SomeRows, (self.source, self.problems, self.whole, self.indices)
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def read(self, column: str, start: int, stop: int) -> pd.Series:
+        if self.ascend:
+            return _at(partial(self.whole.read, column), self.indices[start:stop])
+        with self._lock:
+            if column not in self._held:
+                self._held[column] = self.whole.read(column, 0, len(self.whole))
+        return self._held[column].take(self.indices[start:stop])
+
+    def keys(self, column: str, start: int, stop: int) -> pd.Series:
+        if self.ascend:
+            return _at(partial(self.whole.keys, column), self.indices[start:stop])
+        return self.read(column, start, stop)
+
     def in_input_order(self, values: np.ndarray, fill: float) -> pd.Series:
-        restored = np.full(self.size, fill)
+        restored = np.full(len(self.whole), fill)
         restored[self.indices] = values
         return self.whole.in_input_order(restored, fill)
+
+
+def _at(read: Callable[[int, int], pd.Series], indices: np.ndarray) -> pd.Series:
+    """Ascending ones, however far apart, a batch at a time."""
+    cuts = np.searchsorted(indices, np.arange(indices[0], indices[-1] + 1, BATCH_ROWS))
+    runs = [run for run in np.split(indices, cuts[1:]) if len(run)]
+    return together([read(int(run[0]), int(run[-1]) + 1).take(run - run[0]) for run in runs])
+
+
+def together(parts: Sequence[pd.Series]) -> pd.Series:
+    """Text that is stored as dictionaries stays one."""
+    if len(parts) > 1 and all(own.dtype == "category" for own in parts):
+        with suppress(TypeError):  # a part of empty cells has categories of no type
+            index = parts[0].index.append([own.index for own in parts[1:]])
+            return pd.Series(pd.api.types.union_categoricals(parts), index, name=parts[0].name)
+    return pd.concat(parts) if len(parts) > 1 else parts[0]
+
+
+def joined_ids(parts: Sequence[pa.DictionaryArray]) -> pa.Array:
+    """One id from several, as in "17/3"."""
+    texts = [pc.replace_substring(p.dictionary.cast(pa.large_string()), "/", "//") for p in parts]
+    cells = [text.take(part.indices) for text, part in zip(texts, parts, strict=True)]
+    return pc.binary_join_element_wise(*cells, pa.scalar("/", pa.large_string()))
 
 
 def as_arrow(cells: pd.Series) -> pa.Array:

@@ -2,12 +2,15 @@
 
 import re
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ssldcm_pipeline.reading.options import Kind
 
 _SECONDS = {"second": 1, "minute": 60, "min": 60, "hour": 3600, "day": 86400, "night": 86400}
+_SCALES = 10 ** np.clip(np.floor((150 - np.arange(256)) * np.log10(2)), 0, 22)
+"""By a single-precision exponent: the finest power of ten that its numbers can all tell apart."""
 
 
 class Unreadable(Exception):
@@ -55,3 +58,15 @@ def native_kind(array: pa.Array) -> Kind | None:
     if types.is_timestamp(kind) or types.is_date(kind):
         return "time"
     return "number" if types.is_integer(kind) or types.is_floating(kind) else None
+
+
+def as_decimals(singles: pa.Array) -> pa.Array:
+    """Single-precision numbers as the decimals that were stored: 0.1, not 0.10000000149."""
+    given = singles.to_numpy(False)
+    found = np.empty(len(given))
+    for start in range(0, len(given), 2**14):  # which stays in the cache
+        some, out = given[start : start + 2**14], found[start : start + 2**14]
+        scale = _SCALES.take((some.view(np.uint32) >> 23).astype(np.uint8))
+        np.divide(np.rint(some * scale), scale, out)
+        out[:] = np.where(out.astype(np.float32) == some, out, some)
+    return pa.array(found, from_pandas=bool(singles.null_count))

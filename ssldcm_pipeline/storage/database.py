@@ -11,11 +11,10 @@ from typing import Any
 import duckdb
 
 from ssldcm_pipeline.storage.machine import budget, thread_count
-from ssldcm_pipeline.storage.scratch import Scratch
+from ssldcm_pipeline.storage.scratch import ROW_GROUP, Scratch
 
 Connection = duckdb.DuckDBPyConnection
 OFFLINE = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
-ROW_GROUP = 32_768
 
 
 _idle: dict[tuple[int, ...], list[tuple[Connection, Scratch]]] = defaultdict(list)

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 
@@ -12,12 +13,15 @@ import psutil
 from ssldcm_pipeline.errors import InputError
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+allowance: ContextVar[tuple[int, int] | None] = ContextVar("allowance", default=None)
+"""On a cluster's worker: its own threads and bytes, which stand for the machine's."""
 
 
 def budget(memory: int | str | None = None) -> int:
     """The bytes past which tables and designs go to disk: `memory`, else $SSLDCM_MEMORY, else half
     of what the machine or container has."""
-    memory = memory or os.environ.get("SSLDCM_MEMORY") or total_memory() // 2
+    total = (allowance.get() or (0, 0))[1] or total_memory()
+    memory = memory or os.environ.get("SSLDCM_MEMORY") or total // 2
     size = re.fullmatch(r"(\d+(?:\.\d+)?) *([kmgt]?)i?b?", str(memory).strip().lower())
     if size is None:
         raise InputError(f'The memory budget "{memory}" is not a size. Write it like "4GB".')
@@ -45,6 +49,8 @@ def _container_limits(root: Path) -> Iterator[int]:
 
 def thread_count() -> int:
     """$SSLDCM_THREADS, else $OMP_NUM_THREADS, else the cores that this process may use."""
+    if allowed := allowance.get():
+        return allowed[0]
     for name in ("SSLDCM_THREADS", "OMP_NUM_THREADS"):
         if os.environ.get(name, "").isdigit():
             return max(1, int(os.environ[name]))

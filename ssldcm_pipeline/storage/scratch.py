@@ -12,6 +12,9 @@ from pathlib import Path
 
 import psutil
 
+ROW_GROUP = 32_768
+"""The rows in each group of the Parquet files that we write."""
+
 
 class Scratch:
     """A folder that lasts as long as something refers to this object, or to the end of a `with`."""

@@ -5,8 +5,8 @@ from functools import partial
 from pathlib import Path
 
 from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.estimators.fitting.clusters import FEW_CLUSTERS
 from ssldcm_pipeline.estimators.fitting.sharing import sharing
-from ssldcm_pipeline.estimators.fitting.uncertainty import FEW_CLUSTERS
 from ssldcm_pipeline.estimators.logit import Logit
 from ssldcm_pipeline.models import files
 from ssldcm_pipeline.studies.domains.base import LAYOUT

@@ -10,8 +10,8 @@ import pandas as pd
 from ssldcm_pipeline.choices.controls.price_test import ARM
 from ssldcm_pipeline.choices.data import ChoiceData, loaded
 from ssldcm_pipeline.choices.encoder import Residual
+from ssldcm_pipeline.choices.grouping import group_files
 from ssldcm_pipeline.choices.labels import Roles
-from ssldcm_pipeline.choices.loading import group_converted
 from ssldcm_pipeline.choices.timing import DAYS_LEFT
 from ssldcm_pipeline.decisions.advice import Advice
 from ssldcm_pipeline.decisions.calibration import with_purchase_share
@@ -20,7 +20,7 @@ from ssldcm_pipeline.decisions.prices import best_prices
 from ssldcm_pipeline.errors import InputError, require
 from ssldcm_pipeline.models.facing import facing
 from ssldcm_pipeline.models.model import Model
-from ssldcm_pipeline.reading.rows import ParquetRows
+from ssldcm_pipeline.reading.tables.file_rows import ParquetRows
 from ssldcm_pipeline.storage.database import connect, parquet, query, records, write_parquet
 from ssldcm_pipeline.storage.scratch import Scratch
 from ssldcm_pipeline.studies.domains.registry import domain_of
@@ -82,7 +82,7 @@ def _read(study: Study, path: Path) -> tuple[ChoiceData, pd.DataFrame, list[str]
         table = db.sql(f"SELECT _request, _alternative, _line FROM {parquet(ordered)}").df()
     rows = ParquetRows(path.name, converted.problems, ordered, converted.rows, scratch)
     named = "_alternative" if study.names_alternatives else None
-    table_of_offers = group_converted(rows, Roles("_request", named, available="_offered"))
+    table_of_offers = group_files(rows, Roles("_request", named, available="_offered"))
     data = loaded(table_of_offers, (), study.outside_option, None, study.columns.timing)
     request, alternative = domain_of(study).ids(study)
     table = table.drop(columns=[] if alternative else "_alternative")

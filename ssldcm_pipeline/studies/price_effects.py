@@ -127,7 +127,8 @@ def _rung_of(own: Rung, data: ChoiceData) -> str:
     if own.instruments or own.history:
         return INSTRUMENT if own.instruments else HISTORY
     factors = [Levels.of(data.table.rows, term)[0] for term in effects_of(own.formula)]
-    if data.table.timing.product and any(is_per_product(data, levels) for levels in factors):
+    timing = data.table.timing
+    if timing.product and any(is_per_product(data.parts, timing, levels) for levels in factors):
         return PRODUCT
     return EFFECTS if factors else NONE
 

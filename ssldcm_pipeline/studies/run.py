@@ -4,12 +4,17 @@ A step takes what it needs from earlier ones and makes whatever is missing, so s
 for in any order, and by several processes at once.
 """
 
+import os
+import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 from typing import Any, Literal, NamedTuple
 
+from ssldcm_pipeline import parallel
+from ssldcm_pipeline.storage.writing import UNFINISHED
 from ssldcm_pipeline.studies.ingest.inputs import Inputs
 from ssldcm_pipeline.studies.results.store import Entry, Store, fingerprint
 from ssldcm_pipeline.studies.results.versions import ESTIMATION, code_hash, versions
@@ -48,6 +53,8 @@ class Step:
     partitions: Partitions | None = None
     follows: str | None = None
     """A step that leaves work in memory for this one, so that one process had better make both."""
+    portable: bool = False
+    """Whether a cluster's workers make it, if they see the files and the store."""
     read: Callable[["Run", Entry], Any] | None = None
     """The result as later steps use it."""
     deliver: Callable[["Run"], Path] | None = None
@@ -64,12 +71,15 @@ class Run:
         self._keys: dict[tuple[str, ...], str] = {}
         self._values: dict[str, Any] = {}
         self._working: list[str] = []
+        self._seeing, self._sent = -1, set[tuple[str, ...]]()
 
     def get(self, name: str, *part: str) -> Entry:
         step = self._allowed(name)
         part = _shared(step, part)
         if coming := self.pending.get((name, *part)):
             wait([coming])
+        if step.portable and not self.find(name, *part):
+            self._on_cluster(step, part)
 
         def build(folder: Path) -> Info:
             self._working.append(name)
@@ -120,11 +130,47 @@ class Run:
         needs = self.steps[name].needs
         return set(needs).union(*map(self.before, needs))
 
+    def _on_cluster(self, step: Step, part: tuple[str, ...]) -> None:
+        """Have the workers fill the store with all of the step that is missing, and its needs."""
+        if (workers := parallel.remote.get()) is None or not self._sharing(workers):
+            return
+        for name in [*step.needs, step.name]:
+            parts = [p for p in self.parts(name) if p == part or not self.is_kept(name, *p)]
+            parts = [p for p in parts if (name, *p) not in self._sent]
+            self._sent.update((name, *p) for p in parts)
+            size = max(len(parts) // (4 * self._seeing), 1)
+            plain = Run(self.inputs, (s for s in self.steps.values() if s.portable))
+            tasks = [(plain, name, parts[n : n + size]) for n in range(0, len(parts), size)]
+            for made in workers.run(_make, tasks) if tasks else []:
+                for own, seconds in made:
+                    doing = self.steps[name].doing.format(*own)
+                    self.store.tell(doing, (self.study.name, name, *own), seconds)
+
+    def _sharing(self, workers: parallel.Workers) -> int:
+        if self._seeing < 0:
+            self.store.root.mkdir(parents=True, exist_ok=True)
+            with NamedTemporaryFile(dir=self.store.root, prefix=UNFINISHED) as token:
+                os.chmod(token.name, 0o644)
+                paths = [Path(token.name), *(source.path for source in self.inputs.files)]
+                self._seeing = workers.seeing(paths)
+        return self._seeing
+
     def _allowed(self, name: str) -> Step:
         """An undeclared need would be missing from the fingerprint, and from the lineage."""
         if self._working and name not in self.before(self._working[-1]):
             raise RuntimeError(f"The step {self._working[-1]} reads {name} without needing it.")
         return self.steps[name]
+
+
+def _make(run: Run, name: str, parts: list[tuple[str, ...]]) -> list[tuple[tuple[str, ...], float]]:
+    """On a worker, whose threads need a run each. Returns what it made, and in how long."""
+    run, made = Run(run.inputs, run.steps.values()), []
+    for part in parts:
+        start = time.time()
+        if not run.find(name, *part):
+            run.get(name, *part)
+            made.append((part, time.time() - start))
+    return made
 
 
 def _shared(step: Step, part: tuple[str, ...]) -> tuple[str, ...]:

@@ -134,6 +134,7 @@ FILES = Step(
         domain_of(run.study).staging(run.study),
     ],
     code=INGESTION,
+    portable=True,
     partitions=Partitions("file", lambda run: list(run.inputs.by_name)),
 )
 OFFERS = Step(
@@ -144,6 +145,7 @@ OFFERS = Step(
     needs=("files",),
     outside=_skips_a_file,
     code=INGESTION,
+    portable=True,
     read=lambda run, e: load_offers(run.study, e.path / "offers.parquet", e.info["problems"]),
 )
 BOOKINGS = Step(

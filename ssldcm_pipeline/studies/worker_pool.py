@@ -62,13 +62,13 @@ def tasks_of(run: Run) -> list[Task]:
 
 
 @contextmanager
-def background_workers(runs: Sequence[Run], with_fits: bool = True) -> Iterator[None]:
+def background_workers(runs: Sequence[Run]) -> Iterator[None]:
     rows = {r: sum(s.path.stat().st_size for s in r.inputs.files) // FILE_ROW_BYTES for r in runs}
     tasks = [
         (run, task)
         for run in runs
         for task in tasks_of(run)
-        if task[0] == "files" or (with_fits and rows[run] * ROW_BYTES < budget() // thread_count())
+        if task[0] == "files" or rows[run] * ROW_BYTES < budget() // thread_count()
     ]
     workers = min(thread_count(), len(tasks) // 4, budget() // WORKER_BYTES)
     if workers < 2 or len({_batch_of(*pair) for pair in tasks}) < WORTH_IT:

@@ -2,29 +2,33 @@
 
 import os
 import signal
+import socket
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
-from distributed import Client, LocalCluster
-from helpers import FORMULA, choices, cli, finish, free_port, offers, own_study, start, write_study
+from helpers import (
+    FORMULA,
+    choices,
+    cli,
+    finish,
+    free_port,
+    offers,
+    own_study,
+    start,
+    wait_for,
+    write_study,
+)
 
 import ssldcm_pipeline as dcm
 from benchmarks.synthetic import DEMAND, searches
 from ssldcm_pipeline import parallel
 from ssldcm_pipeline.choices import table as tables
 from ssldcm_pipeline.logit import newton
-
-
-@pytest.fixture(scope="module")
-def workers():
-    settings = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with LocalCluster(**settings) as local, Client(local, set_as_default=False) as client:
-        yield client
+from ssldcm_pipeline.logit.design import Likelihood
+from ssldcm_pipeline.models.designs import design_for, encoder_for, sample_of
 
 
 def tasks_done(client):
@@ -48,7 +52,7 @@ def test_two_studies_share_the_cluster_and_equal_local_ones(workers, tmp_path):
     with ThreadPoolExecutor(2) as pool:
         shared = list(pool.map(metrics, (0, 1), [workers.scheduler.address] * 2))
     assert shared == [metrics(0, None), metrics(1, None)]
-    assert sum(tasks_done(workers)) == before + 2 * 3 * 3
+    assert sum(tasks_done(workers)) == before + 2 * (3 * 3 + 2)  # the fits, the file and the table
 
 
 def test_the_flag_reaches_the_assets(workers, tmp_path):
@@ -106,6 +110,7 @@ def test_a_sharded_fit_survives_the_death_of_a_worker(workers, monkeypatch):
 
 
 def test_a_tasks_own_error_is_not_a_lost_worker(workers, tmp_path):
+    workers.wait_for_workers(2)
     before = sum(tasks_done(workers))
     with dcm.cluster(workers.scheduler.address), pytest.raises(FileNotFoundError):
         parallel.run(
@@ -127,3 +132,36 @@ def test_fixed_effects_on_the_cluster_equal_local_ones(workers, monkeypatch):
     with dcm.cluster(workers.scheduler.address):
         assert [fit.summary() for fit in fits()] == local
     assert sum(tasks_done(workers)) > before
+
+
+def test_a_pass_over_sent_blocks_is_one_task_for_each_worker_and_dask_knows_their_size(
+    workers, monkeypatch
+):
+    monkeypatch.setattr(tables, "BLOCK_ROWS", 8000)
+    data = choices(offers(11_000))
+    design = design_for(data, encoder_for(data, FORMULA))
+    likelihood, at = Likelihood(design, sample_of(data)), np.full(design.n_terms, 0.01)
+    workers.wait_for_workers(2)
+    local, before = likelihood(at), sum(tasks_done(workers))
+    with dcm.cluster(workers.scheduler.address):
+        assert likelihood(at).value == local.value and len(design.blocks) > 4
+        held = sum(workers.nbytes(summary=False).values())
+    assert sum(tasks_done(workers)) == before + 2
+    assert 1 <= held / sum(block.matrix.nbytes for block in design.blocks) < 1.5
+
+
+def test_a_lost_scheduler_gets_a_clear_error(tmp_path):
+    address = f"tcp://127.0.0.1:{(port := free_port())}"
+    command = "scheduler", "--host", "127.0.0.1", "--port", str(port), "--no-dashboard"
+    command += "--dashboard-address", "127.0.0.1:0"
+    scheduler = subprocess.Popen(
+        [sys.executable, "-m", "dask", *command], stderr=subprocess.DEVNULL
+    )
+    try:
+        wait_for(lambda: socket.socket().connect_ex(("127.0.0.1", port)) == 0, "the scheduler")
+        with dcm.cluster(address, timeout=1), pytest.raises(dcm.InputError, match="was lost"):
+            scheduler.kill()
+            dcm.Logit(FORMULA).fit(data := choices(offers(50))).bootstrap(data, 4)
+    finally:
+        scheduler.kill()
+        scheduler.wait()

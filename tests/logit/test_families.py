@@ -36,7 +36,7 @@ def assert_derivatives(function, at):
 
 def nested(given, **roles):
     data = choices(TABLE, alternative="offer", weight="w", **roles)
-    nests, encoder = Nests.of(given, data.table), encoder_for(data, FORMULA)
+    nests, encoder = Nests.of(given, data), encoder_for(data, FORMULA)
     at = np.r_[[0.3] * data.outside, BETA, np.linspace(-0.3, -0.9, len(nests.names))]
     return data.subset(data.labeled), nests.design(data, encoder), at
 

@@ -24,6 +24,7 @@ from ssldcm_pipeline.estimators.fitting.uncertainty import BY_PRODUCT
 from ssldcm_pipeline.estimators.registry import ALGORITHMS, around
 from ssldcm_pipeline.logit.cells import deviance
 from ssldcm_pipeline.logit.family import PARTIAL
+from ssldcm_pipeline.models.designs import checked
 from ssldcm_pipeline.models.model import Model
 
 
@@ -57,8 +58,8 @@ class Auto(WithBookings):
         controls: Sequence[Control] = (),
     ) -> Model:
         at_least("folds", self.folds, 2)
-        data, table = (data, None) if bookings is None else self.prepared(data, bookings)
-        solver = self._begin(data, all_informative=table is not None, nested=False)
+        data, table = (data, None) if bookings is None else self.prepared(checked(data), bookings)
+        solver = self._begin(checked(data), all_informative=table is not None, nested=False)
         seed, member = solver.settings.seed, self._members(solver.settings.seed)
         demand = table if isinstance(table, Demand) else None
         if self.history and not controls:  # all members share it, and none is tried without it

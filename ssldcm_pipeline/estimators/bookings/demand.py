@@ -5,22 +5,23 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.errors import InputError, require
+from ssldcm_pipeline.estimators.bookings.clusters import clustered, column_groups, product_groups
 from ssldcm_pipeline.estimators.bookings.matching import described
-from ssldcm_pipeline.estimators.bookings.outcomes import Demand
+from ssldcm_pipeline.estimators.bookings.outcomes import Demand, known
 from ssldcm_pipeline.estimators.bookings.totals import agreement, few_bookings
 from ssldcm_pipeline.estimators.fitting.solving import Solver
 from ssldcm_pipeline.estimators.fitting.training import Training
-from ssldcm_pipeline.estimators.fitting.uncertainty import BY_PRODUCT, FEW_CLUSTERS, products_of
-from ssldcm_pipeline.logit.cells import CellEquations, MomentConditions, Noise, Searches
-from ssldcm_pipeline.logit.design import Likelihood, Objective
+from ssldcm_pipeline.estimators.fitting.uncertainty import BY_PRODUCT
+from ssldcm_pipeline.logit.cells import CellEquations, CellShare, MomentConditions, Noise, Searches
+from ssldcm_pipeline.logit.design import Design, Likelihood, Objective
 from ssldcm_pipeline.logit.inference import dispersion, generalised_inverse
+from ssldcm_pipeline.logit.joint import Joint
 from ssldcm_pipeline.logit.newton import ROUGH, Solution, newton
-from ssldcm_pipeline.logit.residuals import scores_by_offer
+from ssldcm_pipeline.models.designs import sample_of
 from ssldcm_pipeline.models.model import Model
-from ssldcm_pipeline.reading.names import find_column
 
 FEW_SEARCHES = 20
 """Per cell of a sampled log. Below this, its noise is too large to be corrected for."""
@@ -29,28 +30,31 @@ FEW_SEARCHES = 20
 def fit(solver: Solver, demand: Demand, cluster: str | None, like: Model | None) -> Model:
     """A validation fit starts from the full fit that it is `like`, and has no errors."""
     training = solver.training
-    data, (searches, counts) = training.data, demand.searches(training.data)
+    data, (searches, counts) = training.source, demand.searches(training.source)
     require(
         counts.any(), f"{demand.matches.source}: every booking is of a labeled request's offers."
     )
-    labels = Likelihood(training.design, training.sample.take(demand.known(data)))
+    labels = Joint(training.designs.map(_known, training.parts, demand.linking), training.effects)
     within = 9 * np.eye(len(training.names))  # which keeps a step in the log of λ under a half
     within[: len(training.within), : len(training.within)] = training.within
-    equations = CellEquations(training.design, searches, counts, labels, within)
+    equations = CellEquations(
+        training.designs.map(CellShare, searches, len(counts)), counts, labels, within
+    )
     if like is not None:
-        known = np.r_[like.coef.reindex(training.encoder.names, fill_value=0), like.shape]
-        objective, start = solver.profiled(equations, known)
+        near = np.r_[like.coef.reindex(training.encoder.names, fill_value=0), like.shape]
+        objective, start = solver.profiled(equations, near)
         return solver.model(newton(objective, training.ridge(like.penalty), start, ROUGH / 10))
     for note in demand.notes:
         training.note(note)
-    total, start = searches.multiple @ searches.sample.weight, np.zeros(len(training.names))
+    total, weight, sampled, shown = searches.sum(_extent, training.parts, len(counts))
+    start = np.zeros(len(training.names))
     if data.outside:
-        start[0] = np.log(counts.sum() / max(total - counts.sum(), 1) / data.sizes.mean())
+        start[0] = np.log(counts.sum() / max(total - counts.sum(), 1) / (data.n_rows / len(data)))
     else:
-        few_bookings(training, counts.sum(), searches.sample.weight.sum() / demand.log_share)
+        few_bookings(training, counts.sum(), weight / demand.log_share)
     if training.structure:
         start = training.structure.start(fit(solver.mnl, demand, None, None).parameters)
-    per_cell = _searches_per_cell(training, demand, searches, counts)
+    per_cell = _searches_per_cell(training, demand, shown, counts)
     with np.errstate(over="ignore", invalid="ignore"):
         objective, start = solver.profiled(equations, start)
         informed = _identified(training, first := objective(start))
@@ -62,7 +66,7 @@ def fit(solver: Solver, demand: Demand, cluster: str | None, like: Model | None)
             f"and channel. {' '.join(training.notes)}"
         )
     noise = _noise(equations, solution)
-    if not data.outside and (searches.multiple == 1).all():
+    if not (data.outside or sampled):
         solution, noise = _sharpened(solver, equations, solution, noise)
     at = solution.at
     assert isinstance(at, MomentConditions)
@@ -81,13 +85,28 @@ def fit(solver: Solver, demand: Demand, cluster: str | None, like: Model | None)
     model = replace(model, remarks=[*model.remarks, f"The counts' dispersion is {ratio:.2f}."])
     return model.with_details(
         n_bookings=float(demand.matches.counts.sum()),
-        n_links=float(searches.linked.sum()),
+        n_links=float(equations.links.sum().round(9)),
         matches=demand.matches.account,
         informed_terms=informed,
         dispersion=ratio,
         searches_per_cell=per_cell,
         agreement=_agreement(training, solution, at),
     )
+
+
+def _known(design: Design, data: ChoiceData, linking: bool) -> Likelihood:
+    return Likelihood(design, sample_of(data).take(known(data, linking)))
+
+
+def _extent(
+    searches: Searches, data: ChoiceData, cells: int
+) -> tuple[float, float, int, np.ndarray]:
+    """The searches that these stand for, their own weight, how many stand for more or less than
+    themselves, and each cell's offers."""
+    weight, sizes = searches.sample.weight, np.diff(data.table.offsets)[searches.sample.requests]
+    shown = np.bincount(searches.cell + 1, np.repeat(weight, sizes), cells + 1)[1:]
+    total, sampled = float(searches.multiple @ weight), int((searches.multiple != 1).sum())
+    return total, weight.sum(), sampled, shown
 
 
 def _noise(equations: CellEquations, solution: Solution) -> Noise:
@@ -150,12 +169,9 @@ def _identified(training: Training, at: Any) -> list[str]:
 
 
 def _searches_per_cell(
-    training: Training, demand: Demand, searches: Searches, counts: np.ndarray
+    training: Training, demand: Demand, shown: np.ndarray, counts: np.ndarray
 ) -> float:
     """The median over the bookings."""
-    table, sample = training.data.table, searches.sample
-    sizes = np.diff(table.offsets)[sample.requests]
-    shown = np.bincount(searches.cell + 1, np.repeat(sample.weight, sizes), len(counts) + 1)[1:]
     typical = float(np.quantile(shown, 0.5, weights=counts, method="inverted_cdf"))
     if demand.log_share < 1 and typical < FEW_SEARCHES:
         training.note(
@@ -177,7 +193,7 @@ def _check_gaps(
 ) -> None:
     """Days or markets that the log has and the table lacks would pass for days when nobody buys."""
     for key in demand.matches.keys:
-        value = demand.matches.per_cell(key.offers)
+        value = key.offers
         sold, expected = np.bincount(value, counts), np.bincount(value, at.expected)
         empty = (sold == 0) & (expected > 12 + np.log(len(sold)))
         # Or too many are empty together, of those that would rarely be so by chance.
@@ -186,12 +202,11 @@ def _check_gaps(
         if not empty.any() and (sold[busy] == 0).sum() > max(8 + 4 * chance, busy.sum() / 4):
             empty = busy & (sold == 0)
         if empty.any():
-            rows = training.data.table.rows
-            row = int((key.offers == empty.argmax()).argmax())
+            first = demand.matches.values[key.name].iloc[(value == empty.argmax()).argmax()]
             training.note(
                 f'{empty.sum():,} values of "{key.name}" have no booking where '
                 f"{expected[empty].sum():,.0f} are expected (first: "
-                f"{rows.read(key.name, row, row + 1).iloc[0]}). If the table of bookings does not "
+                f"{first}). If the table of bookings does not "
                 "cover them, take their searches out of the log."
             )
 
@@ -213,50 +228,8 @@ def _covariance(
     meat = noise.variance + at.labels.information
     kind = "posterior" if ridge.weight else "classical"
     if cluster is not None:
-        meat, kind = _by_column(training, demand, at, cluster), f"clustered by {cluster}"
-    elif (products := products_of(data := training.data)) is not None:
-        group = demand.matches.per_cell(data.table.timing.products(data.table.rows)[1])
-        if (group[demand.matches.cell[data.table_rows()]] == products).all():
-            meat, kind = _clustered(training, demand, at, group, products), BY_PRODUCT
+        meat = clustered(training, demand, at, column_groups(training, demand, cluster))
+        kind = f"clustered by {cluster}"
+    elif training.form.timing.product and (group := product_groups(training, demand)) is not None:
+        meat, kind = clustered(training, demand, at, group, by_offer=True), BY_PRODUCT
     return _sandwich(solution, meat), kind
-
-
-def _by_column(
-    training: Training, demand: Demand, at: MomentConditions, cluster: str
-) -> np.ndarray:
-    data, matches = training.data, demand.matches
-    by_row = np.zeros(len(matches.cell), int)
-    by_row[rows := data.table_rows()] = pd.factorize(data.column(cluster), use_na_sentinel=False)[0]
-    for key in matches.keys:
-        by_row = key.offers if find_column(cluster, [key.name]) else by_row
-    group = matches.per_cell(by_row)
-    if (group[matches.cell[rows]] != by_row[rows]).any() or group.min() == group.max():
-        raise InputError(
-            f'"{cluster}" cannot cluster the cells: it needs one value in each, and several in '
-            f"all. Name one of the matching columns: {', '.join(matches.account['columns'])}."
-        )
-    if (count := len(np.unique(group))) < FEW_CLUSTERS:
-        training.note(
-            f'"{cluster}" makes only {count} clusters, so the errors are themselves uncertain. '
-            "Cluster by a column with more values if there is one."
-        )
-    return _clustered(training, demand, at, group, by_row[data.table.offsets[data.requests]])
-
-
-def _clustered(
-    training: Training, demand: Demand, at: MomentConditions, group: np.ndarray, labels: np.ndarray
-) -> np.ndarray:
-    """From the `group` of each cell, and for the `labels` that of each request or of each row."""
-    data, known = training.data, demand.known(training.data)
-    sample = training.sample.take(known)
-    if len(labels) == len(data):
-        scores = Likelihood(training.design, sample).per_request(at.coef).scores
-        scores, labels = scores * sample.weight[:, None], labels[known]
-    else:
-        scores = scores_by_offer(training.design, sample, at.coef).T
-        labels = labels[np.repeat(known, data.sizes)]
-    group = np.unique(np.r_[group, labels], return_inverse=True)[1]
-    sums = np.column_stack([np.bincount(group, line) for line in np.vstack([at.scores, scores]).T])
-    sums -= sums.mean(axis=0)
-    # The variance of Student's t on G - 1 degrees of freedom, since the intervals are normal ones.
-    return sums.T @ sums * len(sums) / max(len(sums) - 3, 1)

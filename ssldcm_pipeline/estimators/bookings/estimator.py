@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from numbers import Real
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
-from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.data import ChoiceData, Data
 from ssldcm_pipeline.choices.encoder import Control
 from ssldcm_pipeline.choices.grammar import effects_of
 from ssldcm_pipeline.choices.loading import Source
+from ssldcm_pipeline.choices.table import Table
 from ssldcm_pipeline.errors import InputError, one_of, require
 from ssldcm_pipeline.estimators.base import Estimator
 from ssldcm_pipeline.estimators.bookings import demand, totals
@@ -18,8 +20,10 @@ from ssldcm_pipeline.estimators.bookings.ledgers import Match
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand, demand_in
 from ssldcm_pipeline.estimators.bookings.table import Bookings
 from ssldcm_pipeline.estimators.controls.instruments import Instruments, two_stages
+from ssldcm_pipeline.estimators.fitting.condensing import Alike
 from ssldcm_pipeline.estimators.fitting.diagnosis import diagnose
-from ssldcm_pipeline.models.designs import table_of
+from ssldcm_pipeline.estimators.fitting.solving import Solver
+from ssldcm_pipeline.estimators.fitting.training import Training
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.models.nests import NestsGiven
 
@@ -67,9 +71,10 @@ class WithBookings(Estimator):
         return self._keep(self.estimate(data, bookings))
 
     def prepared(
-        self, data: ChoiceData, bookings: Source | Bookings | Demand
-    ) -> tuple[ChoiceData, Bookings | Demand]:
-        """The data and the bookings as a fit takes them. Several fits can share the result."""
+        self, data: Data, bookings: Source | Bookings | Demand, alike: Alike | None = None
+    ) -> tuple[Any, Bookings | Demand]:
+        """The data and the bookings as a fit takes them. Several fits can share the result, unless
+        it is condensed by what one of them finds `alike`."""
         one_of("coverage", self.coverage, ("all", "sample"))
         require(
             isinstance(self.log_share, Real) and 0 < self.log_share <= 1,
@@ -79,7 +84,7 @@ class WithBookings(Estimator):
             return data, bookings
         table = Bookings.of(bookings, self.get_params())
         if (
-            table_of(data).outside
+            data.outside
             or self.match is not None
             or self.log_share < 1
             or self._learns_nests
@@ -87,15 +92,13 @@ class WithBookings(Estimator):
             or self.history
             or effects_of(self.formula)
         ):
-            if (unit := data.table.weight_unit) != 1:  # bookings are on the user's scale
-                data = replace(
-                    data, table=data.table.changed(weight=data.table.weight * unit, weight_unit=1.0)
-                )
-            return demand_in(data, table, self.get_params())
+            if data.form.weight_unit != 1:  # bookings are on the user's scale
+                data = data.with_table(partial(Table.in_units_of, unit=1.0))
+            return demand_in(data, table, self.get_params(), alike)
         require(
             self.cluster is None, "cluster is for matched bookings. Set match, or leave it out."
         )
-        table = table.once()
+        data, table = data.here, table.once()
         if self.coverage == "all" and not np.isclose(
             table.counts.sum(), data.weight[~data.labeled].sum()
         ):
@@ -109,6 +112,8 @@ class BookingsLogit(WithBookings):
     of whether they and the labels fit one model. Matched bookings also give `matches_`, which
     accounts for each of them, and `dispersion_`."""
 
+    _over_parts = True
+
     def estimate(
         self,
         data: ChoiceData,
@@ -120,11 +125,20 @@ class BookingsLogit(WithBookings):
         require(self.solver == "newton", 'BookingsLogit needs solver="newton".')
         if bookings is None:
             raise InputError("BookingsLogit needs its bookings: call fit(data, bookings=table).")
-        data, table = self.prepared(data, bookings)
-        controls = self._with_history(data, table, like.encoder.controls if like else controls)
-        if self._lacks_residuals(controls):
-            return two_stages(self, data, table, controls)
-        solver = self._begin(data, all_informative=True, controls=controls)
+        source = self._source(data, controls := like.encoder.controls if like else controls)
+        if self.history or self.instruments:  # these are made from every search
+            source, table = self.prepared(source, bookings)
+            controls = self._with_history(source.here, table, controls)
+            if self._lacks_residuals(controls):
+                return two_stages(self, source.here, table, controls)
+            bookings = table
+        settings, timing = self._settings(source, True, controls), source.form.timing
+        alike = settings.alike(source).and_in([*timing.product, *filter(None, [self.cluster])])
+        alike = alike.and_in((), filter(None, [timing.time, timing.deadline]))
+        source, table = self.prepared(source, bookings, alike)
+        table = table.condensing(source, alike) if isinstance(table, Demand) else table
+        parts = table.parts if isinstance(table, Demand) else None
+        solver = Solver(Training(source, settings, True, parts))
         diagnose(solver.training)
         if isinstance(table, Demand):
             model = demand.fit(solver, table, self.cluster, like)

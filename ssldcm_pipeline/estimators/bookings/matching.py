@@ -6,12 +6,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.data import ChoiceData, Data
+from ssldcm_pipeline.choices.timing import DAY
 from ssldcm_pipeline.decisions.keys import Key, blamed, example, joined
 from ssldcm_pipeline.errors import InputError
+from ssldcm_pipeline.estimators.bookings.catalogue import Catalogue
 from ssldcm_pipeline.estimators.bookings.ledgers import MONEY, repeating_ids
 from ssldcm_pipeline.estimators.bookings.table import Bookings
+from ssldcm_pipeline.parallel import Parts
+from ssldcm_pipeline.reading.ambiguous import as_times
 from ssldcm_pipeline.reading.names import find_column
 
 FEW, MANY, MOST = 0.01, 0.05, 0.5
@@ -22,12 +27,21 @@ FEW, MANY, MOST = 0.01, 0.05, 0.5
 class Matches:
     source: str
     keys: list[Key]
-    cell: np.ndarray
-    """Per row of the table; -1 outside the data that was matched."""
+    """Their `offers` are by cell."""
+    values: pd.DataFrame
+    """By cell: those of its first offer in the matching columns."""
+    by_day: list[str]
+    """The matching columns of which only the date counts."""
+    cells: Parts[np.ndarray]
+    """Per row of each part's table; -1 outside the data that was matched."""
     counts: np.ndarray
     """Bookings per cell."""
     account: dict[str, Any]
     notes: list[str]
+
+    @property
+    def cell(self) -> np.ndarray:
+        return self.cells.only
 
     def per_cell(self, per_row: np.ndarray) -> np.ndarray:
         """From values on the table's rows, that of one row of each cell."""
@@ -40,23 +54,40 @@ class Matches:
         return rows[:-1]
 
 
-def shared_columns(data: ChoiceData, bookings: Bookings) -> list[str]:
+def shared_columns(data: Data, bookings: Bookings) -> list[str]:
     """Those that both tables have, but for ids of requests, labels and counts."""
-    roles = data.table.roles
+    roles = data.form.roles
     barred = [name for role, name in vars(roles).items() if name and role != "alternative"]
     barred += filter(None, [bookings.count, bookings.booking_id])
-    names = [name for name in data.table.rows.columns if not name.startswith("_")]
+    names = [name for name in data.form.rows.columns if not name.startswith("_")]
     names = [name for name in names if not find_column(name, barred)]
     return [name for name in names if find_column(name, bookings.rows.columns)]
 
 
+def by_day(data: Data, bookings: Bookings, names: Iterable[str]) -> list[str]:
+    """Of these columns, those in which the bookings have dates, and no times of day."""
+
+    def is_dated(name: str) -> bool:
+        column = find_column(name, bookings.rows.columns)
+        readings = as_times(bookings.rows.table[column].drop_duplicates()) if column else []
+        return bool(readings) and all((t[np.isfinite(t)] % DAY == 0).all() for t in readings)
+
+    return [data.form.rows.find(name, as_text=True) for name in names if is_dated(name)]
+
+
 def default_columns(
-    data: ChoiceData, bookings: Bookings, names: Sequence[str] | None = None
+    data: Data,
+    bookings: Bookings,
+    names: Sequence[str] | None = None,
+    parts: Parts[ChoiceData] | None = None,
 ) -> tuple[list[str], list[str]]:
     """The shared columns, or these, and notes on any that were left out. One is if it loses
     bookings that the others match, and is an amount or adds little to what they tell apart."""
-    names, notes = list(shared_columns(data, bookings) if names is None else names), []
-    keys, rows = [_key(data, bookings, name) for name in names], data.table_rows()
+    names, notes = list(shared_columns(data, bookings) if names is None else names), list[str]()
+    if len(names) < 2:
+        return names, notes
+    offers, keys = _keys(data, parts or data.parts, bookings, names)
+    rows = np.arange(len(offers.rows))
     while len(keys) > 1:
         cells, booked = joined(keys, rows)
         if (lost := bookings.counts * (booked < 0)).sum() <= FEW * bookings.counts.sum():
@@ -77,8 +108,13 @@ def default_columns(
 
 
 def match(
-    data: ChoiceData, bookings: Bookings, columns: Iterable[str], strict: bool = True
+    data: Data,
+    bookings: Bookings,
+    columns: Iterable[str],
+    strict: bool = True,
+    parts: Parts[ChoiceData] | None = None,
 ) -> Matches:
+    """`parts` can stand in for the data's own, if they are condensed from them."""
     source, names = bookings.rows.source, list(columns)
     if not names:
         raise InputError(
@@ -86,15 +122,14 @@ def match(
             "say what was bought, such as the flight and its day, under the same names, or map "
             'them, as in match={"flight": "FLT_NO"}.'
         )
-    keys, rows = [_key(data, bookings, name) for name in dict.fromkeys(names)], data.table_rows()
-    cell = np.full(data.table.offsets[-1], -1, np.int32)
-    cell[rows], booked = joined(keys, rows)
+    offers, keys = _keys(data, parts or data.parts, bookings, list(dict.fromkeys(names)))
+    cell, booked = joined(keys, rows := np.arange(len(offers.rows)))
     found, notes = booked >= 0, list(bookings.notes)
     if bookings.booking_id is None:
-        notes += repeating_ids(bookings.rows, booked, data.table.rows.columns)
+        notes += repeating_ids(bookings.rows, booked, data.form.rows.columns)
     given, bookings = bookings.counts.sum(), bookings.once(booked)
     counts = bookings.counts
-    outside, scope = _outside(data, bookings, keys, found)
+    outside, scope = _outside(data, offers, bookings, keys, found)
     lost = ~found & ~outside
     account: dict[str, Any] = {
         "columns": [key.name for key in keys],
@@ -111,7 +146,10 @@ def match(
         ],
     }
     per_cell = np.bincount(booked[found], counts[found], int(cell.max()) + 1)
-    matches = Matches(source, keys, cell, per_cell, account, notes)
+    first = np.unique(cell, return_index=True)[1]
+    keys, values = [replace(k, offers=k.offers[first]) for k in keys], offers.rows.table.take(first)
+    days, cells = by_day(data, bookings, names), offers.on_rows(cell)
+    matches = Matches(source, keys, values, days, cells, per_cell, account, notes)
     account["shift"] = _better_day(matches, counts)
     return replace(matches, notes=notes + _objections(source, account)) if strict else matches
 
@@ -122,7 +160,7 @@ def _better_day(matches: Matches, counts: np.ndarray) -> str | None:
     keys, missed = matches.keys, counts.sum() - matches.counts.sum()
     if missed < 5:
         return None
-    some = matches.per_cell(np.arange(len(matches.cell)))
+    some = np.arange(len(matches.counts))
     for key, days in ((k, by) for k in keys for by in k.shifted):
         moved = [replace(k, bookings=k.shifted[days]) if k is key else k for k in keys]
         left = counts @ (joined(moved, some)[1] < 0)
@@ -173,34 +211,36 @@ def _objections(source: str, account: dict[str, Any]) -> list[str]:
     )
 
 
-def _key(data: ChoiceData, bookings: Bookings, name: str) -> Key:
-    column = data.table.rows.find(name, as_text=True)
-    booked = bookings.rows.table[bookings.rows.find(name, as_text=True)]
-    return Key.of(data.table.rows, column, booked, bookings.rows.source)
+def _keys(
+    data: Data, parts: Parts[ChoiceData], bookings: Bookings, names: Sequence[str]
+) -> tuple[Catalogue, list[Key]]:
+    ours, theirs = data.form.rows, bookings.rows
+    columns = [ours.find(name, as_text=True) for name in names]
+    booked = [theirs.table[theirs.find(name, as_text=True)] for name in names]
+    offers = Catalogue(parts, ours.source, columns, by_day(data, bookings, names))
+    pairs = zip(columns, booked, strict=True)
+    return offers, [Key.of(offers.rows, *pair, theirs.source) for pair in pairs]
 
 
 def _outside(
-    data: ChoiceData, bookings: Bookings, keys: list[Key], found: np.ndarray
+    data: Data, offers: Catalogue, bookings: Bookings, keys: list[Key], found: np.ndarray
 ) -> tuple[np.ndarray, str | None]:
     """Flags for the bookings of a day or market that nobody in the log searched for, and the column
     that says so most often. Columns that are the same throughout a request describe the search."""
     if found.all():
         return ~found, None
-    rows, firsts = data.table_rows(), data.table.offsets[data.requests]
-    matched = [key.name for key in keys]
-    others = [_key(data, bookings, n) for n in shared_columns(data, bookings) if n not in matched]
-    # Another column serves only if it knows the bookings that did match.
-    others = [key for key in others if found.any() and (key.bookings[found] >= 0).all()]
-    searched = [
-        k
-        for k in [*keys, *others]
-        if (k.offers[rows] == np.repeat(k.offers[firsts], data.sizes)).all()
-    ]
+    together = searched = [key for key in keys if offers.describes_requests(key.offers)]
+    for name in shared_columns(data, bookings) if found.any() else []:
+        if name not in [key.name for key in keys]:
+            own, [key] = _keys(data, offers.parts, bookings, [name])
+            # Another column serves only if it knows the bookings that did match.
+            if (key.bookings[found] >= 0).all() and own.describes_requests(key.offers):
+                searched = [*searched, key]
     reasons = {key.name: key.untimely for key in keys}
-    reasons |= {key.name: joined([key], firsts)[1] < 0 for key in searched}
+    reasons |= {key.name: key.bookings < 0 for key in searched}
     outside = np.any(list(reasons.values()), axis=0)
-    if together := [key for key in searched if key.name in matched]:
-        outside |= joined(together, firsts)[1] < 0
+    if together:
+        outside |= joined(together, np.arange(len(offers.rows)))[1] < 0
     weight = bookings.counts * ~found
     worst = max(
         reasons, key=lambda name: (reasons[name] @ weight, name in [k.name for k in together])

@@ -12,6 +12,7 @@ from ssldcm_pipeline.choices.categories import label
 from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.grammar import columns_of
 from ssldcm_pipeline.choices.levels import combined, distinct
+from ssldcm_pipeline.choices.table import Table
 from ssldcm_pipeline.estimators.bookings.ledgers import NOBODY
 from ssldcm_pipeline.models.model import Model
 from ssldcm_pipeline.reading.names import find_column
@@ -30,6 +31,13 @@ class Screened(NamedTuple):
     notes: list[str]
 
 
+def screened_by(table: Table, settings: Mapping[str, Any]) -> str | None:
+    """The customer's column, if there is any screening to do."""
+    column = table.roles.customer or find_column("_customer", table.rows.columns)
+    asked = settings.get("drop_robots", True) or settings.get("drop_repeats", True)
+    return column if asked and table.outside and not table.roles.counts else None
+
+
 def screened(
     data: ChoiceData, match: Iterable[str], settings: Mapping[str, Any], booked: float = 0
 ) -> Screened:
@@ -37,8 +45,7 @@ def screened(
     or market. A search that is known to have booked always stays. So do all repeats if they are
     evidently new occasions: customers book them again, or the `booked` need them."""
     table, account = data.table, {"robots": 0, "repeats": 0}
-    column = table.roles.customer or find_column("_customer", table.rows.columns)
-    if not (column and data.outside) or table.roles.counts:
+    if (column := screened_by(table, settings)) is None:
         return Screened(data, account, [])
     codes, names = distinct(table.rows, table.rows.find(column, as_text=True))
     customer = codes[table.offsets[data.requests]]

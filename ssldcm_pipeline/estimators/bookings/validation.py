@@ -18,7 +18,8 @@ class CellFolds:
         self.data = data.subset(data.weight > 0)
         self.demand = replace(demand, linking=True)
         self.folds = folds
-        searches, self.sold = self.demand.searches(self.data)
+        parts, self.sold = self.demand.searches(self.data)
+        searches = parts.only
         self._cell = searches.cell
         self._exposure = np.repeat(searches.multiple * self.data.weight, self.data.sizes)
         self.fold = np.random.default_rng(seed).permutation(len(self.sold)) % folds

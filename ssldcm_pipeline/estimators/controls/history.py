@@ -7,10 +7,10 @@ import numpy as np
 
 from ssldcm_pipeline.choices.chunk import Chunk
 from ssldcm_pipeline.choices.controls.history import History
-from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.data import ChoiceData, Data
 from ssldcm_pipeline.choices.encoder import Encoder
-from ssldcm_pipeline.choices.levels import Levels, combined
-from ssldcm_pipeline.choices.timing import DAYS_LEFT
+from ssldcm_pipeline.choices.levels import Levels
+from ssldcm_pipeline.choices.timing import DAYS_LEFT, Timing
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import require
 from ssldcm_pipeline.estimators.bookings.outcomes import Demand
@@ -19,6 +19,7 @@ from ssldcm_pipeline.estimators.controls.ledger import Ledger
 from ssldcm_pipeline.estimators.fitting.absorbing import levels_of
 from ssldcm_pipeline.models.designs import encoder_for
 from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.parallel import Parts
 from ssldcm_pipeline.reading.names import find_column
 
 REFITS = 4
@@ -50,7 +51,7 @@ def history_of(estimator: Any, data: ChoiceData, demand: Demand | None) -> Histo
         f"{source}: no product is shown on two days, so none has a history. Check that product "
         "does not include the time, or omit history.",
     )
-    prices = _unexplained(ledger, encoder, column, levels_of(data.table, estimator.formula))
+    prices = _unexplained(ledger, encoder, column, levels_of(data.parts, estimator.formula))
     plain, controls = replace(estimator, history=None, instruments=None), list[History]()
     for _ in range(REFITS):
         model = plain.estimate(data, demand, controls=controls)
@@ -67,7 +68,7 @@ def _unexplained(
     price = (
         forms[0] if len(forms) == 1 and factor(forms[0]).name.startswith("log") else f"`{column}`"
     )
-    stage = FirstStage(ledger.data, other_terms(encoder, [column]), price, factors)
+    stage = FirstStage(ledger.data.here, other_terms(encoder, [column]), price, factors)
     terms = stage.fitted(coef := np.linalg.lstsq(stage.x, stage.y)[0])
 
     def residuals(chunk: Chunk) -> np.ndarray:
@@ -76,20 +77,19 @@ def _unexplained(
     return ledger.means(residuals)[0]
 
 
-def is_per_product(data: ChoiceData, levels: Levels) -> bool:
+def is_per_product(parts: Parts[ChoiceData], timing: Timing, levels: Levels) -> bool:
     """Whether each of these levels is within one product."""
-    rows, timing = data.table.rows, data.table.timing
-    products, codes = timing.products(rows)
-    return len(levels) >= len(products) and (
-        len(combined([levels.find(rows), codes])[1]) == len(levels)
-    )
+    if len(levels) < len(Levels.across(parts, timing.expressions)):
+        return False
+    return len(Levels.across(parts, [*levels.expressions, *timing.expressions])) == len(levels)
 
 
-def overshooting(model: Model, data: ChoiceData, demand: Demand | None) -> list[str]:
+def overshooting(model: Model, data: Data, demand: Demand | None) -> list[str]:
     """Warnings of terms that react to a product's sales, where each product has its own effect."""
-    timing, encoder = data.table.timing, model.encoder
+    timing, encoder = data.form.timing, model.encoder
+    parts = demand.parts_of(data) if isinstance(demand, Demand) else data.parts
     if not (timing.product and timing.time) or not any(
-        is_per_product(data, effect.levels) for effect in encoder.effects
+        is_per_product(parts, timing, effect.levels) for effect in encoder.effects
     ):
         return []
     written = [t for t, n in enumerate(encoder.names) if encoder.products[t]]
@@ -108,7 +108,7 @@ def reacting(ledger: Ledger, model: Model, terms: Encoder) -> list[str]:
     if not (ledger.is_exact and follows.any()):
         return []
     stage = ledger.keys & 0xFFFFFFFF
-    if find_column(DAYS_LEFT, ledger.data.table.rows.columns):
+    if find_column(DAYS_LEFT, ledger.data.form.rows.columns):
         stage = ledger.means(lambda chunk: chunk.numbers(DAYS_LEFT)[None])[0].round()
     stage = np.unique(stage[1:][follows], return_inverse=True)[1]
     surprise, found = (ledger.sold - ledger.expected(model))[:-1][follows], []

@@ -74,7 +74,7 @@ def _first_stages(
         products=instruments.products + others.products[1:],
         levels=instruments.levels + others.levels,
     )
-    factors = levels_of(data.table, formula)
+    factors = levels_of(data.parts, formula)
     weighted = bool(data.table.roles.weight and not data.table.roles.counts)
     stages = [FirstStage(data, terms, f"`{rows.find(c)}`", factors, weighted) for c in given]
     x, prices = stages[0].x, np.column_stack([stage.y for stage in stages])
@@ -129,7 +129,7 @@ def _instruments(
             f'"{name}" is in the formula, so it cannot be an instrument: one must move the price, '
             "and nothing else that customers care about.",
         )
-    return names, Encoder.learn([(f"`{n}`",) for n in names], data.table.chunks, outside=True)
+    return names, Encoder.learn([(f"`{n}`",) for n in names], data, outside=True)
 
 
 def _price_settings(sample: ChoiceData, instruments: list[str], prices: list[str]) -> np.ndarray:

@@ -6,16 +6,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ssldcm_pipeline import parallel
+from ssldcm_pipeline.choices.data import ChoiceData
 from ssldcm_pipeline.choices.effects import Effect
 from ssldcm_pipeline.choices.grammar import effects_of
 from ssldcm_pipeline.choices.levels import Levels
-from ssldcm_pipeline.choices.table import Table
-from ssldcm_pipeline.logit.design import Design, Likelihood, Sample
+from ssldcm_pipeline.logit.design import Design
 from ssldcm_pipeline.logit.effects.family import Effects
 from ssldcm_pipeline.logit.effects.profile import Fitted, Profile
 from ssldcm_pipeline.logit.family import BlockLevels
+from ssldcm_pipeline.logit.joint import Joint
 from ssldcm_pipeline.models.model import Model
+from ssldcm_pipeline.parallel import Parts
 
 ABSORBED = 1e-8
 """The share of a term's variance that the effects and earlier terms must leave."""
@@ -23,15 +24,18 @@ INFLATED = 0.1
 """The rough bias from too many effects that brings a warning."""
 
 
-def levels_of(table: Table, formula: str) -> list[Levels]:
-    return [Levels.of(table.rows, term)[0] for term in effects_of(formula)]
+def levels_of(parts: Parts[ChoiceData], formula: str) -> list[Levels]:
+    return [Levels.across(parts, term) for term in effects_of(formula)]
 
 
-def with_effects(
-    design: Design, table: Table, factors: Sequence[Levels], slopes: np.ndarray
-) -> Design:
+def effects_for(factors: Sequence[Levels], slopes: np.ndarray, outside: bool) -> Effects:
     """`slopes` is a first guess at how the effects follow each parameter, or has no levels."""
     bounds = np.cumsum([0, *map(len, factors)])
+    return Effects(bounds, np.pad(slopes, [(1, 0), (0, bounds[-1] + 1 - slopes.shape[1])]), outside)
+
+
+def block_levels(data: ChoiceData, factors: Sequence[Levels]) -> list[BlockLevels]:
+    table, bounds = data.table, np.cumsum([0, *map(len, factors)])
 
     def levels(first: int, last: int) -> BlockLevels:
         start, stop = table.offsets[first], table.offsets[last]
@@ -44,21 +48,19 @@ def with_effects(
         local, ids = pd.factorize(codes.ravel(), size_hint=2**12)
         return BlockLevels(local.astype(np.int32).reshape(codes.shape), ids)
 
-    coded = table.keep("levels of", tuple(factors), lambda: parallel.run_here(levels, table.blocks))
+    return table.keep("levels of", tuple(factors), lambda: table.each_block(levels))
+
+
+def with_effects(design: Design, coded: list[BlockLevels], effects: Effects) -> Design:
     blocks = [replace(b, levels=found) for b, found in zip(design.blocks, coded, strict=True)]
-    start = np.pad(slopes, [(1, 0), (0, bounds[-1] + 1 - slopes.shape[1])])
-    return replace(design, blocks=blocks, effects=Effects(bounds, start))
+    return replace(design, blocks=blocks, effects=effects)
 
 
-def projected(
-    design: Design, table: Table, factors: Sequence[Levels], sample: Sample
-) -> tuple[np.ndarray, np.ndarray]:
+def projected(at_random: Joint, terms: int) -> tuple[np.ndarray, np.ndarray]:
     """The terms' covariance within requests and levels, and the effects' slopes that give it."""
-    zero = np.zeros(design.n_terms)
-    design = with_effects(design, table, factors, np.zeros((len(zero), 0)))
-    Profile(at_random := Likelihood(design, sample.without_labels())).project(zero)
-    assert design.effects
-    return at_random(zero).information / sample.weight.sum(), design.effects.table[1:]
+    assert at_random.effects
+    Profile(at_random).project(zero := np.zeros(terms))
+    return at_random(zero).information / at_random.size.weight, at_random.effects.table[1:]
 
 
 def redundant(covariance: np.ndarray, variance: np.ndarray, order: Sequence[int]) -> list[int]:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.data import Data
 from ssldcm_pipeline.choices.encoder import Encoder
 from ssldcm_pipeline.choices.grammar import parse, quoted
 from ssldcm_pipeline.errors import InputError, nearest, require
@@ -44,11 +44,11 @@ class Constraints:
             given.append((str(name), (float(value), float(value))))
         return cls(tuple(given))
 
-    def widened(self, encoder: Encoder, data: ChoiceData) -> Encoder:
+    def widened(self, encoder: Encoder, data: Data) -> Encoder:
         """With the `components`. They are coded apart, so that they change no other term."""
         for name in self.components:
-            terms = parse(quoted(name) if find_column(name, data.table.rows.columns) else name)
-            encoder = encoder.joined(Encoder.learn(terms, data.table.chunks, outside=data.outside))
+            terms = parse(quoted(name) if find_column(name, data.form.rows.columns) else name)
+            encoder = encoder.joined(Encoder.learn(terms, data, outside=data.outside))
         return encoder
 
     def ranges(self, encoder: Encoder, structure: Structure) -> dict[str, Range]:

@@ -3,19 +3,17 @@
 from dataclasses import replace
 
 from ssldcm_pipeline.choices.data import ChoiceData
-from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.estimators.fitting.solving import Solver
-from ssldcm_pipeline.estimators.fitting.training import Training
+from ssldcm_pipeline.estimators.fitting.training import Training, informing
 from ssldcm_pipeline.estimators.fitting.uncertainty import excess_variation
 from ssldcm_pipeline.logit.inference import classical_covariance
 from ssldcm_pipeline.models.model import Model, null_log_likelihood
-from ssldcm_pipeline.reading.names import header_key
 
 
 def described(solver: Solver, model: Model) -> Model:
     """The model, with how it fits the labels and what was noted on the way."""
-    training, table = solver.training, solver.training.data.table
-    labeled, roles, timing = training.data.take(training.labeled), table.roles, table.timing
+    training, table = solver.training, solver.training.form
+    roles, timing = table.roles, table.timing
     if solver.sgd_settings:
         step_size, sampling_rate = solver.sgd_settings
         model = model.with_details(step_size=step_size, sampling_rate=sampling_rate)
@@ -23,21 +21,23 @@ def described(solver: Solver, model: Model) -> Model:
     if model.covariance_kind == "none" and (plain := vars(solver).get("baseline")):
         terms = len(model.coef)
         model = replace(model, rough_covariance=classical_covariance(plain)[:terms, :terms])
-    model = _with_dispersion(training, labeled, model)
-    if (fit := model.log_likelihood) is None:
-        fit = model.score(labeled) * float(labeled.weight.sum()) if len(labeled) else 0.0
+    if table.share is not None:
+        model = _with_dispersion(training, training.data.take(training.labeled), model)
+    unscored = model if model.log_likelihood is None else None
+    scored, null, weight = training.parts.sum(_on_labels, unscored)
+    fit = scored if model.log_likelihood is None else model.log_likelihood
     return replace(
         model,
         log_likelihood=fit * table.weight_unit,
-        null_log_likelihood=null_log_likelihood(labeled) * table.weight_unit,
+        null_log_likelihood=null * table.weight_unit,
         weight_unit=table.weight_unit,
-        n_requests=len(training.data),
-        n_labeled=len(labeled),
-        n_choosers=float(labeled.weight.sum()) if roles.counts else None,
+        n_requests=len(training.source),
+        n_labeled=training.tally.requests,
+        n_choosers=weight if roles.counts else None,
         input={role: getattr(roles, role) for role in ("request", "alternative", "available")}
         | {"outside_option": table.none_name, "time": timing.time, "deadline": timing.deadline},
         notes=training.notes,
-        ranges=ranges(training),
+        ranges=training.column_ranges,
     )
 
 
@@ -59,11 +59,9 @@ def _with_dispersion(training: Training, labeled: ChoiceData, model: Model) -> M
     return replace(model, details=details | {"dispersion": ratio})
 
 
-def ranges(training: Training) -> dict[str, list[float]]:
-    """The least and greatest value of each numeric column of the formula."""
-    used = {header_key(name) for f in training.encoder.factors for name in factor(f).columns}
-    ends: dict[str, list[float]] = {}
-    for block in list(training.data.table.ranges):
-        for name, pair in block.items():
-            ends.setdefault(name, []).extend(pair)
-    return {n: [min(ends[n]), max(ends[n])] for n in sorted(ends) if header_key(n) in used}
+def _on_labels(data: ChoiceData, model: Model | None) -> tuple[float, float, float]:
+    """The log-likelihood of any model, that of chance, and the weight."""
+    labeled = data.subset(informing(data))
+    weight = float(labeled.weight.sum())
+    fit = model.score(labeled) * weight if model and len(labeled) else 0.0
+    return fit, null_log_likelihood(labeled), weight

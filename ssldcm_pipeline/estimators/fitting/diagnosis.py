@@ -1,14 +1,10 @@
 """What the data cannot tell a model, said before it is fitted."""
 
-from functools import partial
-
 import numpy as np
 
-from ssldcm_pipeline.choices.data import whole
-from ssldcm_pipeline.choices.table import Table
+from ssldcm_pipeline.choices.data import ChoiceData, whole
 from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError, Unidentified
-from ssldcm_pipeline.estimators.fitting.describing import ranges
 from ssldcm_pipeline.estimators.fitting.training import Training
 from ssldcm_pipeline.logit.inference import collinear_groups
 from ssldcm_pipeline.reading import spellings
@@ -19,9 +15,9 @@ FAR = 1e5
 
 def diagnose(training: Training) -> None:
     """Name the terms that the data cannot identify: an error, unless a penalty holds them."""
-    if training.data.outside:
+    if training.form.outside:
         _diagnose_demand(training)
-    if training.structure and training.data.depth.max(initial=0) > 1:
+    if training.structure and training.tally.rankings:
         training.note(
             "A nested logit has no likelihood for a ranking, so only first choices were used."
         )
@@ -43,38 +39,25 @@ def diagnose(training: Training) -> None:
             "alternatives."
         )
     if problems and training.settings.penalty == 0:
-        raise InputError(f"{training.data.table.rows.source}: {' '.join(problems)}")
+        raise InputError(f"{training.form.rows.source}: {' '.join(problems)}")
     for problem in problems:
         training.note(f"{problem} Meanwhile the penalty alone settles the estimate.")
 
 
 def _diagnose_demand(training: Training) -> None:
-    data, encoder = training.data.take(training.labeled), training.encoder
-    left = data.left[data.depth > 0]
-    if not training.all_informative and not (
-        left.any() or data.table.none_rank[data.requests].any()
-    ):
+    table, encoder, tally = training.form, training.encoder, training.tally
+    if not (training.all_informative or tally.leavers):
         raise Unidentified(
-            f"{data.table.rows.source}: every labeled request bought, so nothing says how many "
+            f"{table.rows.source}: every labeled request bought, so nothing says how many "
             "leave. Mark the requests that bought nothing with 0 on every row, or give "
             "BookingsLogit or Auto the table of bookings."
         )
-    if (
-        not training.all_informative
-        and len(left) == len(data)
-        and left.min() == 1
-        and data.depth.max() == 1
-    ):
+    if not training.all_informative and tally.all_left == tally.requests:
         raise Unidentified(
-            f"{data.table.rows.source}: no labeled request bought anything. If the purchases are "
+            f"{table.rows.source}: no labeled request bought anything. If the purchases are "
             "in a table of bookings, give that to BookingsLogit or Auto."
         )
-    if (
-        data.table.share is not None
-        and np.isin(left, (0, 1)).all()
-        and data.weight.max() > 1
-        and not (data.table.roles.weight or data.table.market_size)
-    ):
+    if table.share is not None and _nobody_left_beside_buyers(training):
         training.note(
             "The counts include nobody who left a request that others bought from, so the share "
             "who buy may be too high. Give market_size, or count them on a row that outside_option "
@@ -85,7 +68,7 @@ def _diagnose_demand(training: Training) -> None:
         for term in np.flatnonzero(np.abs(means) > FAR * training.scaling.scale):
             name = training.names[term]
             raise InputError(
-                f"{data.table.rows.source}: {name} is about {means[term]:,.0f} and varies by only "
+                f"{table.rows.source}: {name} is about {means[term]:,.0f} and varies by only "
                 f"{training.scaling.scale[term]:.3g}, too little to tell from the constant. "
                 f"Subtract its level, as in I({name} - {means[term]:.0f})."
             )
@@ -98,20 +81,26 @@ def _diagnose_demand(training: Training) -> None:
         )
 
 
+def _nobody_left_beside_buyers(training: Training) -> bool:
+    data = training.data.take(training.labeled)
+    if data.table.roles.weight or data.table.market_size or not len(data):
+        return False
+    return bool(np.isin(data.left, (0, 1)).all() and data.weight.max() > 1)
+
+
 def _diagnose_inputs(training: Training) -> None:
-    table = training.data.table
+    table = training.form
+    count = len(table.ids) or len(training.source)
     if table.repeats > 1.25:
         training.note(
-            f"The weights are whole numbers, so they count as repeats: {len(table.ids):,} "
-            f"requests as {len(table.ids) * table.repeats:,.0f}, with errors as small as that "
+            f"The weights are whole numbers, so they count as repeats: {count:,} "
+            f"requests as {count * table.repeats:,.0f}, with errors as small as that "
             "many would give. If they are survey weights, divide them by their mean."
         )
-    for column, ends in ranges(training).items():
-        if (
-            any(map(spellings.is_code, ends))
-            and (code := table.keep("code", column, partial(_code, table, column), 99)[0])
-            is not None
-        ):
+    for column, ends in training.column_ranges.items():
+        if not any(map(spellings.is_code, ends)):
+            continue
+        for code in [c for c in training.source.parts.each(_code, column) if c is not None][:1]:
             training.note(
                 f'"{column}" has the value {code:g}, which stands apart and was taken as a '
                 f"number. If it means unknown, pass missing=[{code:g}], and drop those rows or "
@@ -119,6 +108,9 @@ def _diagnose_inputs(training: Training) -> None:
             )
 
 
-def _code(table: Table, column: str) -> tuple[float | None]:
-    values = whole(table).thinned(10**6).column(column).dropna()
-    return (spellings.missing_code(values.to_numpy(float)),)
+def _code(data: ChoiceData, column: str) -> float | None:
+    def find() -> list[float | None]:
+        values = whole(data.table).thinned(10**6).column(column).dropna()
+        return [spellings.missing_code(values.to_numpy(float)) if len(values) else None]
+
+    return data.table.keep("code", column, find, 99)[0]

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ssldcm_pipeline.choices.data import ChoiceData
+from ssldcm_pipeline.choices.data import Data
 
 Found = TypeVar("Found")
 MOST_SETS = 256
@@ -43,11 +43,11 @@ class Shared:
     """What is known of a table under some settings, and of any requests and labels `given`. The
     settings None share nothing."""
 
-    def __init__(self, data: ChoiceData, settings: Hashable | None, *given: np.ndarray) -> None:
+    def __init__(self, data: Data, settings: Hashable | None, *given: np.ndarray) -> None:
         self.known: dict[Hashable, tuple[Any, float]] | None = None
         if settings is not None and _clock.get():
             key = _key(settings, *given)
-            self.known = data.table.keep("shared", key, dict, MOST_SETS)
+            self.known = data.form.keep("shared", key, dict, MOST_SETS)
 
     def once(self, find: Callable[[], Found], *given: Any) -> Found:
         """`given` is all else that decides the result, which nobody may change."""

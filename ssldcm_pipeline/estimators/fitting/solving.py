@@ -14,6 +14,7 @@ from ssldcm_pipeline.logit.cells import CellEquations
 from ssldcm_pipeline.logit.design import Likelihood, Objective
 from ssldcm_pipeline.logit.effects.profile import Profile
 from ssldcm_pipeline.logit.family import NO_TEACHER
+from ssldcm_pipeline.logit.joint import Joint
 from ssldcm_pipeline.logit.newton import (
     FAINT,
     ROUGH,
@@ -35,13 +36,13 @@ class Solver:
     """It remembers what makes its next fit quicker."""
 
     def __init__(self, training: Training) -> None:
-        self.training, self.settings, data = training, training.settings, training.data
+        self.training, self.settings, data = training, training.settings, training.source
         self.sgd_settings: tuple[float, float] | None = None
         self._inflation = 1.0
         self._profile: Profile | None = None
         alike = self.settings.formula, self.settings.penalty, training.all_informative
         shares = self.settings.solver == "newton" and self.settings.is_plain
-        self.shared = Shared(data, alike if shares else None, data.requests, data.depth)
+        self.shared = Shared(data, alike if shares else None, *data.identity)
 
     @cached_property
     def mnl(self) -> "Solver":
@@ -49,21 +50,25 @@ class Solver:
         whole = self.training
         constraints = self.settings.constraints.only(whole.ranges, whole.encoder.names)
         settings = replace(self.settings, nests=None, constraints=constraints)
-        return Solver(Training(whole.data, settings, whole.all_informative))
+        return Solver(Training(whole.source, settings, whole.all_informative, whole.parts))
 
     @cached_property
     def baseline(self) -> Solution:
         """The fit on real labels alone."""
-        return self.fit_labels(self.training.labeled, None, EXACT)
+        return self.fit_labels(None, None, EXACT)
 
     def fit_labels(
-        self, indices: np.ndarray, near: Solution | None, tolerance: float = ROUGH
+        self, indices: np.ndarray | None, near: Solution | None, tolerance: float = ROUGH
     ) -> Solution:
+        """On some of the labeled requests, or with None on all."""
         training, structure = self.training, self.training.structure
         start = structure.start(self.mnl.baseline.coef) if structure and near is None else None
 
         def fit() -> Solution:
-            likelihood = Likelihood(training.design, training.sample.take(indices))
+            if indices is None:
+                likelihood = training.on_labels
+            else:
+                likelihood = Joint.of(Likelihood(training.design, training.sample.take(indices)))
             objective, first = self.profiled(likelihood, self._best_start(likelihood, start))
             solution = self.maximise(objective, near, tolerance, first)
             if self._profile and structure:
@@ -74,7 +79,7 @@ class Solver:
         begin = (near.coef, near.ridge.weight) if near else ()
         return self._once(fit, "labels", indices, tolerance, self.settings.starts, *begin)
 
-    def _best_start(self, likelihood: Likelihood, start: np.ndarray | None) -> np.ndarray | None:
+    def _best_start(self, likelihood: Joint, start: np.ndarray | None) -> np.ndarray | None:
         if start is None or self.settings.starts == 1:
             return start
         penalty, fits = self.settings.penalty, []
@@ -85,7 +90,7 @@ class Solver:
         return best_of(fits).coef
 
     def profiled(
-        self, objective: Likelihood | CellEquations, start: np.ndarray | None
+        self, objective: Joint | CellEquations, start: np.ndarray | None
     ) -> tuple[Objective, Any]:
         """With any fixed effects always at their best, and the start that goes with them."""
         if not self.training.factors:
@@ -102,7 +107,7 @@ class Solver:
         if not self._profile.converged:
             training.note("The fixed effects did not converge. Use fewer or coarser factors.")
         fitted = self._profile.fitted(solution.coef)
-        if training.data.table.share is not None:  # each count is of many choices
+        if training.form.share is not None:  # each count is of many choices
             fitted = fitted._replace(bias=0.0)
         return attached(model, training.factors, fitted, training.note)
 
@@ -163,7 +168,7 @@ class Solver:
 
         def fit() -> Solution:
             pooled = likelihood()
-            first = self._head_start(pooled, near.ridge, start) if hard else start
+            first = self._head_start(Joint.of(pooled), near.ridge, start) if hard else start
             return self._checked(newton(pooled, near.ridge, first, ROUGH))
 
         given = indices, teachers, teacher, hard, start, near.ridge.weight
@@ -202,19 +207,19 @@ class Solver:
 
     def _head_start(self, objective: Objective, ridge: Ridge, start: np.ndarray) -> np.ndarray:
         """On large data, take Newton's first and longest steps on an eighth of the requests."""
-        if not isinstance(objective, Likelihood) or objective.rows < 40_000:
+        if not isinstance(objective, Joint) or objective.size.rows < 40_000:
             return start
-        few = objective.sample.take(slice(None, None, 8))
-        if len(few.requests) < 10 * len(start):
+        if objective.size.requests <= 8 * (10 * len(start) - 1):
             return start
-        coarse = Likelihood(self.training.design, replace(few, weight=8 * few.weight))
+        coarse = objective.thinned(8)
         ridge = replace(ridge, weight=ridge.weight or 1.0)  # a part can be separable
         return newton(coarse, ridge, self._head_start(coarse, ridge, start), 8.0).coef
 
-    def _by_solver(self, likelihood: Likelihood, exact: Solution) -> Solution:
+    def _by_solver(self, joint: Joint, exact: Solution) -> Solution:
         """SGD takes its penalty, and the check for separation, from the exact fit."""
         if self.settings.solver == "newton":
             return exact
+        likelihood = joint.parts.only
         if self.sgd_settings is None:  # searched once, on the first fit
             given = self.settings
             self.sgd_settings = grid_search(

@@ -1,23 +1,27 @@
 """One training set, as the solver needs it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ssldcm_pipeline.choices.controls.history import History
-from ssldcm_pipeline.choices.data import ChoiceData
-from ssldcm_pipeline.choices.encoder import Control
-from ssldcm_pipeline.choices.grammar import effects_of
+from ssldcm_pipeline.choices.data import ChoiceData, Data
+from ssldcm_pipeline.choices.encoder import Control, Encoder, Residual
+from ssldcm_pipeline.choices.grammar import columns_of, effects_of
+from ssldcm_pipeline.choices.transforms import factor
 from ssldcm_pipeline.errors import InputError, require
 from ssldcm_pipeline.estimators.fitting.absorbing import (
+    block_levels,
+    effects_for,
     levels_of,
     projected,
     redundant,
     with_effects,
 )
+from ssldcm_pipeline.estimators.fitting.condensing import Alike
 from ssldcm_pipeline.estimators.fitting.constraints import Constraints, box
 from ssldcm_pipeline.estimators.fitting.nesting import identified_nests
 from ssldcm_pipeline.estimators.fitting.scaling import (
@@ -27,11 +31,14 @@ from ssldcm_pipeline.estimators.fitting.scaling import (
 )
 from ssldcm_pipeline.estimators.fitting.sharing import Shared
 from ssldcm_pipeline.logit.design import Design, Likelihood, Sample
+from ssldcm_pipeline.logit.joint import Joint
 from ssldcm_pipeline.logit.newton import Ridge, Solution
 from ssldcm_pipeline.models.designs import design_for, encoder_for, sample_of
 from ssldcm_pipeline.models.model import Model
-from ssldcm_pipeline.models.nests import NestsGiven
+from ssldcm_pipeline.models.nests import Nests, NestsGiven
 from ssldcm_pipeline.models.structure import Structure
+from ssldcm_pipeline.parallel import Parts
+from ssldcm_pipeline.reading.names import header_key
 
 Penalty = float | Literal["auto"]
 
@@ -49,39 +56,65 @@ class Settings:
     constraints: Constraints = field(default_factory=Constraints)
     starts: int = 1
 
+    def alike(self, data: Data) -> Alike:
+        """What offers must agree on, for the model not to tell them apart."""
+        nests = [] if self.nests is None else Nests.parse(self.nests).columns(data)
+        controls = [name for c in self.controls for name in (*c.columns, *c.names)]
+        days = [c.time for c in self.controls if not isinstance(c, Residual)]
+        return Alike(frozenset([*columns_of(self.formula), *nests])).and_in(controls, days)
+
     @property
     def is_plain(self) -> bool:
         """Whether the formula's terms are all that there is to the utility."""
         return not (self.controls or self.constraints or effects_of(self.formula))
 
 
-class Training:
-    """Requests are addressed by their indices in `data`. Only `notes`, the reservations, change."""
+class Tally(NamedTuple):
+    """Of the labeled requests that have a weight."""
 
-    def __init__(self, data: ChoiceData, settings: Settings, all_informative: bool = False) -> None:
-        """`all_informative` says that the unlabeled requests inform the fit too."""
-        self.data, self.settings, self.all_informative = data, settings, all_informative
+    requests: int
+    rankings: int
+    leavers: int
+    """Those of which anyone is known to have bought nothing, or to have ranked that."""
+    all_left: int
+
+
+class Training:
+    """Only `notes`, the reservations, change.
+
+    The baseline and matched bookings are fitted on `parts`, wherever those are. Other methods
+    address requests by their indices in `data`, for which all the rows must be here.
+    """
+
+    def __init__(
+        self,
+        source: Data,
+        settings: Settings,
+        all_informative: bool = False,
+        parts: Parts[ChoiceData] | None = None,
+    ) -> None:
+        """`all_informative` says that the unlabeled requests inform the fit too. `parts` are the
+        source's, and can be condensed."""
+        self.source, self.settings, self.all_informative = source, settings, all_informative
+        self.form, self.parts = source.form, parts or source.parts
         self.notes: list[str] = []
-        encoder = settings.constraints.widened(encoder_for(data, settings.formula), data)
+        encoder = settings.constraints.widened(encoder_for(source, settings.formula), source)
         self.encoder = encoder.with_controls(settings.controls)
-        self.sample, self.names = sample_of(data), list(self.encoder.names)
-        self._counts = data.labeled & (self.sample.weight > 0)
-        self.labeled = np.flatnonzero(self._counts)
-        self.unlabeled = np.flatnonzero(~data.labeled)
-        if not (len(self.labeled) or (all_informative and len(data))):
+        self.names, self.tally = list(self.encoder.names), source.parts.sum(_tally)
+        if not (self.tally.requests or (all_informative and len(source))):
             raise InputError(
-                f"{data.table.rows.source}: none of the {len(data):,} requests has a label. Name a "
-                "choice, rank or candidates column that marks some, or give BookingsLogit a table "
-                "of bookings."
+                f"{self.form.rows.source}: none of the {len(source):,} requests has a label. Name "
+                "a choice, rank or candidates column that marks some, or give BookingsLogit a "
+                "table of bookings."
             )
-        self.within = self.within_of(self.sample if all_informative else self.labels)
-        self.factors = levels_of(data.table, settings.formula)
+        self._level = self.parts.map(_level_design, self.encoder)
+        self.within = self._within(all_informative)
+        self.factors = levels_of(self.parts, settings.formula)
         """Of the fixed effects."""
+        self._coded = self.parts.map(block_levels, self.factors) if self.factors else None
         self.history = next((c for c in settings.controls if isinstance(c, History)), None)
         slopes = self._absorb() if self.factors or self.history else np.zeros((0, 0))
-        self.scaling = standardising(
-            self.within, self._constant, partial(self.within_of, self.sample)
-        )
+        self.scaling = standardising(self.within, self._constant, partial(self._within, True))
         if self.history:  # shrinking the controls would bring back the bias that they remove
             free = self._constant | np.isin(self.names, self.history.names)
             free[self.encoder.terms_with(self.history.column)] = True
@@ -89,16 +122,62 @@ class Training:
         self.structure = Structure()
         if settings.nests is not None:
             self.structure = identified_nests(
-                data, self.encoder, settings.nests, self.scaling, settings.constraints
+                source, self.parts, self.encoder, settings.nests, self.scaling, settings.constraints
             )
             self.scaling = with_shape(self.scaling, len(self.structure.names))
         self.ranges = settings.constraints.ranges(self.encoder, self.structure)
         self._bounds = box(self.ranges, self.encoder, self.structure)
-        self.design = self.structure.design(data, self.encoder)
         self.names += self.structure.names
-        if self.factors:
-            slopes = np.pad(slopes, [(0, len(self.structure.names)), (0, 0)])
-            self.design = with_effects(self.design, data.table, self.factors, slopes)
+        slopes = np.pad(slopes, [(0, len(self.structure.names)), (0, 0)])
+        self.effects = effects_for(self.factors, slopes, source.outside) if self.factors else None
+        self.designs = self._designs(self.parts, self._coded)
+
+    def _designs(self, parts: Parts[ChoiceData], coded: Parts[Any] | None) -> Parts[Design]:
+        designs = parts.map(self.structure.design, self.encoder)
+        return designs.map(with_effects, coded, self.effects) if coded else designs
+
+    @cached_property
+    def whole_designs(self) -> Parts[Design]:
+        """Of the source's own parts, for whatever is done request by request."""
+        parts = self.source.parts
+        if self.parts is parts or (not parts.workers and self.parts.only is parts.only):
+            return self.designs
+        return self._designs(parts, self._coded and parts.map(block_levels, self.factors))
+
+    @cached_property
+    def on_labels(self) -> Joint:
+        return Joint(self.designs.map(labels_likelihood, self.parts), self.effects)
+
+    @cached_property
+    def column_ranges(self) -> dict[str, list[float]]:
+        """The least and greatest value of each numeric column of the formula."""
+        used = {header_key(name) for f in self.encoder.factors for name in factor(f).columns}
+        found = _widest(self.parts.each(_ranges, self._level, self.designs))
+        return {name: ends for name, ends in found.items() if header_key(name) in used}
+
+    @property
+    def data(self) -> ChoiceData:
+        return self.source.here
+
+    @property
+    def design(self) -> Design:
+        return self.whole_designs.only
+
+    @cached_property
+    def sample(self) -> Sample:
+        return sample_of(self.data)
+
+    @cached_property
+    def _counts(self) -> np.ndarray:
+        return informing(self.data)
+
+    @cached_property
+    def labeled(self) -> np.ndarray:
+        return np.flatnonzero(self._counts)
+
+    @cached_property
+    def unlabeled(self) -> np.ndarray:
+        return np.flatnonzero(~self.data.labeled)
 
     @property
     def _constant(self) -> np.ndarray:
@@ -107,11 +186,13 @@ class Training:
     def _absorb(self) -> np.ndarray:
         """Leave out the terms that the effects absorb, and the controls that add nothing. Returns
         the effects' slopes in the rest."""
-        table, encoder, raw = self.data.table, self.encoder, self.within
+        table, encoder, raw = self.form, self.encoder, self.within
         within, slopes = raw, np.zeros((len(raw), 0))
-        if self.factors:
-            sample = self.sample if self.all_informative else self.labels
-            within, slopes = projected(self._level_design(), table, self.factors, sample)
+        if self._coded:
+            effects = effects_for(self.factors, slopes, encoder.outside)
+            designs = self._level.map(with_effects, self._coded, effects)
+            at_random = designs.map(_at_random, self.parts, self.all_informative)
+            within, slopes = projected(Joint(at_random, effects), len(raw))
         variance = apart_from_constant(raw, self._constant if encoder.outside else None)
         written = list(range(len(raw) - len(encoder.control_names)))
         faulty = redundant(raw, variance, written)  # with no effects too, as `diagnose` will say
@@ -138,6 +219,8 @@ class Training:
         kept = [term for term in range(len(raw)) if term not in (*absorbed, *idle)]
         self.encoder, self.within = encoder.select(kept), within[np.ix_(kept, kept)]
         self.names = list(self.encoder.names)
+        if self.encoder != encoder:
+            self._level = self.parts.map(_level_design, self.encoder)
         return slopes[kept]
 
     @cached_property
@@ -148,24 +231,25 @@ class Training:
         return replace(self.scaling, weight=weight).bounded(self._bounds)
 
     def within_of(self, sample: Sample) -> np.ndarray:
-        """The terms' covariance within requests, which is what identifies them."""
+        """The terms' covariance within these requests, which is what identifies them."""
+        at_random = Likelihood(_level_design(self.data, self.encoder), sample.without_labels())
+        return self._covariance(Joint.of(at_random))
+
+    def _within(self, everyone: bool) -> np.ndarray:
+        def find() -> np.ndarray:
+            return self._covariance(Joint(self._level.map(_at_random, self.parts, everyone)))
+
         formula = self.settings.formula if self.settings.is_plain else None
-        return Shared(self.data, formula).once(partial(self._within, sample), sample.requests)
+        return Shared(self.source, formula).once(find, everyone, *self.source.identity)
 
-    def _level_design(self) -> Design:
-        """One in which all rows are equally likely at 0."""
-        design = design_for(self.data, self.encoder)
-        return replace(design, offset=0.0) if design.offset else design
-
-    def _within(self, sample: Sample) -> np.ndarray:
-        design = self._level_design()
-        at_zero = Likelihood(design, sample.without_labels())(np.zeros(design.n_terms))
-        if not np.isfinite(at_zero.information).all():
+    def _covariance(self, at_random: Joint) -> np.ndarray:
+        information = at_random(np.zeros(len(self.encoder.names))).information
+        if not np.isfinite(information).all():
             raise InputError(
-                f"{self.named(~np.isfinite(np.diag(at_zero.information)))} has values too large "
+                f"{self.named(~np.isfinite(np.diag(information)))} has values too large "
                 "to square. Rescale the column, or correct its extreme values."
             )
-        return at_zero.information / sample.weight.sum()
+        return information / at_random.size.weight
 
     def labeled_among(self, indices: np.ndarray) -> np.ndarray:
         return indices[self._counts[indices]]
@@ -195,6 +279,46 @@ class Training:
                 "take it as known."
             )
         return replace(model, fixed_names=names[fixed].tolist(), on_bound=on_bound)
+
+
+def informing(data: ChoiceData) -> np.ndarray:
+    """Flags for the requests whose labels count."""
+    return data.labeled & (data.weight > 0)
+
+
+def labels_likelihood(design: Design, data: ChoiceData) -> Likelihood:
+    return Likelihood(design, sample_of(data).take(informing(data)))
+
+
+def _level_design(data: ChoiceData, encoder: Encoder) -> Design:
+    """One in which all rows are equally likely at 0."""
+    design = design_for(data, encoder)
+    return replace(design, offset=0.0) if design.offset else design
+
+
+def _at_random(design: Design, data: ChoiceData, everyone: bool) -> Likelihood:
+    sample = sample_of(data).take(slice(None) if everyone else informing(data))
+    return Likelihood(design, sample.without_labels())
+
+
+def _tally(data: ChoiceData) -> Tally:
+    data = data.subset(informing(data))
+    left = data.left if data.outside and len(data) else np.zeros(len(data))
+    leavers = (left > 0) | (data.table.none_rank[data.requests] > 0)
+    flags = data.depth > 1, leavers, (left == 1) & (data.depth == 1)
+    return Tally(len(data), *(int(each.sum()) for each in flags))
+
+
+def _ranges(data: ChoiceData, *made: Design) -> dict[str, list[float]]:
+    """They are noted as designs are `made`."""
+    return _widest(list(data.table.ranges))
+
+
+def _widest(ranges: Sequence[Mapping[str, Sequence[float]]]) -> dict[str, list[float]]:
+    ends: dict[str, list[float]] = {}
+    for name, pair in (item for own in ranges for item in own.items()):
+        ends.setdefault(name, []).extend(pair)
+    return {name: [min(ends[name]), max(ends[name])] for name in sorted(ends)}
 
 
 def validation_folds(data: ChoiceData, folds: int, seed: int) -> np.ndarray:

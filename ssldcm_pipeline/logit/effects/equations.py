@@ -3,6 +3,7 @@
 Labels and cells both give sums by level. The slopes are never a matrix, only its products.
 """
 
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,12 +13,13 @@ import numpy as np
 from numba import uint64
 
 from ssldcm_pipeline import parallel
-from ssldcm_pipeline.logit.cells import NO_CELL, CellEquations, CellPart
+from ssldcm_pipeline.logit.cells import NO_CELL, CellEquations, CellPart, CellShare
 from ssldcm_pipeline.logit.compiling import kernel
 from ssldcm_pipeline.logit.design import Likelihood
 from ssldcm_pipeline.logit.effects.family import WithEffects, gather, scatter
 from ssldcm_pipeline.logit.families.mnl import Multinomial
 from ssldcm_pipeline.logit.family import Block
+from ssldcm_pipeline.logit.joint import Joint
 from ssldcm_pipeline.logit.kernels import Floats, Ints
 from ssldcm_pipeline.logit.residuals import (
     Outcomes,
@@ -121,47 +123,85 @@ class _Part:
         return scatter(self.codes, weights, point.family.table.shape[1])
 
 
-class EffectEquations:
-    """Those of the same evidence as an objective has."""
+class _Share:
+    """The blocks of one part of the data, at a point. Its sums are over all levels and cells."""
 
-    def __init__(self, objective: Likelihood | CellEquations) -> None:
-        self.cells = objective if isinstance(objective, CellEquations) else None
-        labels = objective.labels if isinstance(objective, CellEquations) else objective
+    def __init__(self, labels: Likelihood, cells: CellShare | None) -> None:
         self.design, sample = labels.design, labels.sample
         self.parts = [
             _Part(block, requests, Outcomes.of(self.design, block, requests, sample.take(span)))
             for block, requests, span in self.design.split(sample.requests)
         ]
-        self.rows = labels.rows
-        if self.cells:
-            self.parts += [_Part(p.block, p.requests, cells=p) for p in self.cells.parts]
-            self.rows += self.cells.rows
-            self._unlinked = self.cells.counts.astype(float)
-            for part in self.cells.parts:
-                np.subtract.at(
-                    self._unlinked, part.ids[part.cell[part.link_rows]], part.link_weight
-                )
+        self.rows, self.cells, self.levels = labels.rows, 0, 0
+        if cells:
+            self.parts += [_Part(p.block, p.requests, cells=p) for p in cells.parts]
+            self.rows, self.cells = self.rows + cells.rows, cells.cells
+        self.points: list[_Point] = []
+
+    def at(self, table: Floats, coef: Floats) -> "_Share":
+        family, key, moved = replace(self.design.acting, table=table), uuid4().hex, copy(self)
+        moved.points = [_Point(key, family.on(part.block), coef) for part in self.parts]
+        moved.levels = table.shape[1]
+        return moved
+
+    def forward(
+        self, work: Any, given: Floats | bool, lines: tuple[int, int], *how: Any
+    ) -> tuple[Floats, Floats]:
+        """So many `lines` by level, and by cell."""
+        sums, by_cell = np.zeros((lines[0], self.levels)), np.zeros((lines[1], self.cells))
+        tasks = (
+            (
+                part,
+                point,
+                given if isinstance(given, bool) else given.take(_ids(part), axis=1),
+                *how,
+            )
+            for part, point in zip(self.parts, self.points, strict=True)
+        )
+        for part, (levels, cells) in parallel.streamed(work, tasks, self.rows):
+            if levels is not None:
+                _add_at(sums, _ids(part), levels)
+            if part.cells:
+                _add_at(by_cell, part.cells.ids, cells)
+        return sums, by_cell
+
+    def backward(self, work: Any, ratios: Floats, lines: int, complete: bool) -> Floats:
+        """A cell's amounts go to its rows in proportion to their demand."""
+        sums = np.zeros((lines, self.levels))
+        tasks = (
+            (part, point, ratios.take(part.cells.ids, axis=1), complete)
+            for part, point in zip(self.parts, self.points, strict=True)
+            if part.cells
+        )
+        for part, levels in parallel.streamed(work, tasks, self.rows):
+            _add_at(sums, _ids(part), levels)
+        return sums
+
+
+class EffectEquations:
+    """Those of the same evidence as an objective has."""
+
+    def __init__(self, objective: Joint | CellEquations) -> None:
+        self.cells = objective if isinstance(objective, CellEquations) else None
+        labels = objective.labels if isinstance(objective, CellEquations) else objective
+        self.shares = labels.parts.map(_Share, self.cells and self.cells.shares)
 
     def at(self, table: Floats, coef: Floats, with_pull: bool = False) -> Balance:
         """`times` is then at this point too."""
-        family, key = replace(self.design.acting, table=table), uuid4().hex
-        self._points = {part: _Point(key, family.on(part.block), coef) for part in self.parts}
-        sums = np.zeros((4 + len(coef) * with_pull, table.shape[1]))
-        by_cell = self._forward(_balance, lambda part: (with_pull,), sums, len(sums) - 3)
+        self._here, lines = self.shares.map(_Share.at, table, coef), 4 + len(coef) * with_pull
+        sums, by_cell = self._forward(_balance, with_pull, (lines, lines - 3))
         if self.cells:
             self._expected = np.maximum(by_cell[0], 1e-300)
-            by_cell[0], by_cell[1:] = self._unlinked, by_cell[1:] * self._unlinked_share
-            self._backward(_cell_balance, by_cell, sums)
+            by_cell[0] = self.cells.counts - self.cells.links
+            by_cell[1:] *= self._unlinked_share
+            sums += self._backward(_cell_balance, by_cell, lines)
         return Balance(sums[0], sums[1], sums[2], sums[3], sums[4:])
 
     def times(self, changes: Floats) -> Floats:
         """Minus the equations' slopes in the effects, times each line of `changes`."""
-        sums = np.zeros_like(changes)
-        by_cell = self._forward(
-            _times, lambda part: (changes.take(_ids(part), axis=1),), sums, len(changes)
-        )
+        sums, by_cell = self._forward(_times, changes, (len(changes),) * 2)
         if self.cells:
-            self._backward(_cell_times, by_cell * self._unlinked_share, sums)
+            sums += self._backward(_cell_times, by_cell * self._unlinked_share, len(changes))
         return sums
 
     @property
@@ -169,31 +209,16 @@ class EffectEquations:
         assert self.cells
         return 1 - self.cells.link_rate / self.cells.multiple
 
-    @property
-    def _how(self) -> tuple[float, bool]:
-        return (self.cells.link_rate, self.cells.complete) if self.cells else (0.0, False)
+    def _forward(
+        self, work: Any, given: Floats | bool, lines: tuple[int, ...]
+    ) -> tuple[Floats, Floats]:
+        how = (self.cells.link_rate, self.cells.complete) if self.cells else (0.0, False)
+        return self._here.sum(_Share.forward, work, given, lines, *how)
 
-    def _forward(self, work: Any, given: Any, sums: Floats, lines: int) -> Floats:
-        """Add to the `sums` by level, and return those by cell."""
-        by_cell = np.zeros((lines, len(self.cells.counts) if self.cells else 0))
-        tasks = ((part, self._points[part], *given(part), *self._how) for part in self.parts)
-        for part, (levels, cells) in parallel.streamed(work, tasks, self.rows):
-            if levels is not None:
-                _add_at(sums, _ids(part), levels)
-            if part.cells:
-                _add_at(by_cell, part.cells.ids, cells)
-        return by_cell
-
-    def _backward(self, work: Any, by_cell: Floats, sums: Floats) -> None:
-        """A cell's amounts go to its rows in proportion to their demand."""
+    def _backward(self, work: Any, by_cell: Floats, lines: int) -> Floats:
+        assert self.cells
         ratios = by_cell / self._expected
-        tasks = (
-            (part, self._points[part], ratios.take(part.cells.ids, axis=1), self._how[1])
-            for part in self.parts
-            if part.cells
-        )
-        for part, levels in parallel.streamed(work, tasks, self.rows):
-            _add_at(sums, _ids(part), levels)
+        return self._here.sum(_Share.backward, work, ratios, lines, self.cells.complete)
 
 
 def _ids(part: _Part) -> Ints:

@@ -23,6 +23,7 @@ class Effects:
     bounds: Ints
     """Where each factor's levels begin, and where the last one's end."""
     table: Floats
+    outside: bool
 
     @property
     def factors(self) -> list[slice]:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ssldcm_pipeline.logit.cells import CellEquations
-from ssldcm_pipeline.logit.design import Evaluation, Likelihood
+from ssldcm_pipeline.logit.design import Evaluation
 from ssldcm_pipeline.logit.effects.equations import Balance, EffectEquations
 from ssldcm_pipeline.logit.effects.linear import conjugate_gradients
+from ssldcm_pipeline.logit.joint import Joint
 from ssldcm_pipeline.logit.kernels import Floats
 
 NEVER = -1000.0
@@ -38,10 +39,10 @@ class Profile:
     """With an outside option the first parameter is the constant, which the effects would absorb.
     So their mean is held at 0, under weights that leave out any level with no finite effect."""
 
-    def __init__(self, objective: Likelihood | CellEquations) -> None:
+    def __init__(self, objective: Joint | CellEquations) -> None:
         self.objective, self.equations = objective, EffectEquations(objective)
-        assert objective.design.effects
-        self.effects, self.outside = objective.design.effects, objective.design.blocks[0].outside
+        assert objective.effects
+        self.effects, self.outside = objective.effects, objective.effects.outside
         self.finite = np.arange(self.effects.table.shape[1]) < self.effects.bounds[-1]
         self.weights: Floats | None = None
         self.converged = True

@@ -11,7 +11,8 @@ from ssldcm_pipeline.choices.timing import Timing
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.reading.files import Opened
 from ssldcm_pipeline.reading.options import Column, Converted
-from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows
+from ssldcm_pipeline.reading.rows import FrameRows
+from ssldcm_pipeline.reading.tables.file_rows import ParquetRows
 from ssldcm_pipeline.storage.database import Connection, parquet, query
 from ssldcm_pipeline.studies.domains import airline_demand, airline_managed, airline_sample, vendors
 from ssldcm_pipeline.studies.domains.base import Evidence

@@ -14,15 +14,9 @@ import pyarrow.parquet as pq
 from ssldcm_pipeline.choices.data import loaded
 from ssldcm_pipeline.choices.encoder import PURCHASE
 from ssldcm_pipeline.choices.grammar import columns_of, factors
+from ssldcm_pipeline.choices.grouping import group_files
 from ssldcm_pipeline.choices.labels import Roles
-from ssldcm_pipeline.choices.loading import (
-    BOTH,
-    group_converted,
-    joined,
-    load_rows,
-    role_columns,
-    with_request,
-)
+from ssldcm_pipeline.choices.loading import joined, load_rows, role_columns, with_request
 from ssldcm_pipeline.choices.outside import is_implied
 from ssldcm_pipeline.choices.timing import DAYS_LEFT
 from ssldcm_pipeline.choices.transforms import factor
@@ -31,9 +25,10 @@ from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.estimators.bookings.ledgers import renamed
 from ssldcm_pipeline.models.nests import Nests
 from ssldcm_pipeline.reading.files import Opened, convert_opened, opening
-from ssldcm_pipeline.reading.names import LINE, find_column, header_key, number_column
+from ssldcm_pipeline.reading.names import BOTH, LINE, find_column, header_key, number_column
 from ssldcm_pipeline.reading.options import Column, Converted
-from ssldcm_pipeline.reading.rows import FrameRows, ParquetRows
+from ssldcm_pipeline.reading.rows import FrameRows
+from ssldcm_pipeline.reading.tables.file_rows import ParquetRows
 from ssldcm_pipeline.storage.database import Connection, identifier, parquet
 from ssldcm_pipeline.studies.domains.base import Domain
 from ssldcm_pipeline.studies.ingest.inputs import Inputs
@@ -172,7 +167,7 @@ def _stage(study: Study, file: Opened, typed: Path) -> tuple[str, Converted]:
     rows = ParquetRows(file.name, converted.problems, typed, converted.rows)
     rows = rows if study.wide else joined(rows, named["request"])
     # Grouping refuses bad labels, in the user's own names.
-    table = group_converted(rows, Roles(**named), outside=is_implied(study.outside_option))
+    table = group_files(rows, Roles(**named), outside=is_implied(study.outside_option))
     data = loaded(table, (), study.outside_option, study.columns.market_size, timing)
     table, notes = data.table, list(data.notes)
     in_formula, of_nests = columns_of(study.formula), _of_nests(study)

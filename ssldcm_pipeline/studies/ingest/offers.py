@@ -9,13 +9,13 @@ import numpy as np
 
 from ssldcm_pipeline.choices.data import ChoiceData, loaded, whole
 from ssldcm_pipeline.choices.grammar import columns_of, sides
+from ssldcm_pipeline.choices.grouping import group_sorted
 from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.outside import has_outside, is_implied
-from ssldcm_pipeline.choices.table import group_parquet
 from ssldcm_pipeline.choices.timing import Timing
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.models.nests import NestsGiven
-from ssldcm_pipeline.reading.rows import ParquetRows
+from ssldcm_pipeline.reading.tables.file_rows import ParquetRows
 from ssldcm_pipeline.studies.settings import Study
 
 SMALL = 300_000
@@ -32,7 +32,7 @@ def load_offers(study: Study, path: Path, problems: dict[str, str]) -> ChoiceDat
     roles = replace(roles, alternative="_alternative" if study.names_alternatives else None)
     if study.random and study.columns.customer:
         roles = replace(roles, customer="_customer")
-    table = group_parquet(rows, roles, outside=is_implied(option))
+    table = group_sorted(rows, roles, outside=is_implied(option))
     data = loaded(table, (), option, study.columns.market_size, study.columns.timing)
     return data.in_memory() if len(rows) <= SMALL else data
 

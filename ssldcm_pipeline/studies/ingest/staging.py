@@ -22,6 +22,7 @@ from ssldcm_pipeline.storage.database import (
     write_parquet,
 )
 from ssldcm_pipeline.storage.scratch import Scratch
+from ssldcm_pipeline.studies.ingest.pieces import join_pieces
 from ssldcm_pipeline.studies.results.store import Entry
 from ssldcm_pipeline.studies.settings import Study
 
@@ -142,8 +143,16 @@ def combine(
     offers, set_aside = folder / "offers.parquet", folder / "set_aside.parquet"
     staged = [part / ROWS for part in parts if (part / ROWS).exists()]
     with Scratch() as scratch, connect() as db:
-        db.execute(f"CREATE VIEW staged AS FROM {parquet(*staged)}")
+        given = f"(SELECT *, _file AS _source FROM {parquet(*staged)})"
+        db.execute(f"CREATE VIEW staged AS FROM {given}")
         db.execute(f"CREATE TABLE requests AS {query('requests')}")
+        if joined := join_pieces(db):
+            db.execute(
+                f"""CREATE OR REPLACE VIEW staged AS
+                SELECT * EXCLUDE (_home) REPLACE (coalesce(_home, _file) AS _file)
+                FROM {given} LEFT JOIN homes USING (_request)"""
+            )
+            db.execute(f"CREATE OR REPLACE TABLE requests AS {query('requests')}")
         if db.sql("FROM requests WHERE repeats LIMIT 1").fetchall():
             write_parquet(db, query("repeats"), scratch / ROWS)
             db.execute(f"CREATE OR REPLACE VIEW staged AS FROM {parquet(scratch / ROWS)}")
@@ -173,7 +182,7 @@ def combine(
         for name, e in ingested.items()
     ]
     notes = [f"Set aside as broken: {error}" for error in errors] + refusals + info.pop("notes")
-    notes += [note for file in sound for note in file["notes"]]
+    notes += joined + [note for file in sound for note in file["notes"]]
     problems = {c: text for file in sound for c, text in file["problems"].items()}
     return info | {"files": files, "set_aside": reasons, "notes": notes, "problems": problems}
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from ssldcm_pipeline.choices.data import ChoiceData, whole
 from ssldcm_pipeline.choices.grammar import columns_of
+from ssldcm_pipeline.choices.grouping import group_frame
 from ssldcm_pipeline.choices.labels import Roles
-from ssldcm_pipeline.choices.table import group_frame
 from ssldcm_pipeline.decisions.willingness import willingness_to_pay
 from ssldcm_pipeline.estimators.logit import Logit
 from ssldcm_pipeline.models import files

@@ -93,11 +93,13 @@ class Store:
                 draft.rename(path)
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
-        seconds = time.time() - start
-        facts = {"task": task, "seconds": seconds, "ran": bool(info) and "skipped" not in info}
-        log.info("%s: %s (%.1f s)", self.root.parent.name, doing, seconds, extra=facts)
+        self.tell(doing, task, time.time() - start, bool(info) and "skipped" not in info)
         self.opened[name] = Entry(path, info, reused=False)
         return self.opened[name]
+
+    def tell(self, doing: str, task: tuple[str, ...], seconds: float, ran: bool = True) -> None:
+        facts = {"task": task, "seconds": seconds, "ran": ran}
+        log.info("%s: %s (%.1f s)", self.root.parent.name, doing, seconds, extra=facts)
 
     def draft(self, name: str) -> Path:
         return self.root / f"{UNFINISHED}{name}"

@@ -111,7 +111,7 @@ def _supply(name: str, data: ChoiceData) -> str | None:
     if (column := data.coded(name)).dtype.kind not in "fiu" or column.isna().any():
         return None
     ledger = Ledger(data)
-    means = ledger.total(column.to_numpy(float)) / np.bincount(ledger.record)
+    [means] = ledger.means(lambda c: c.rows.read(str(column.name), *c.span).to_numpy(float)[None])
     changes = np.diff(means)[np.diff(ledger.keys >> 32) == 0]
     changes = changes[~np.isclose(changes, 0)]
     one_way = len(changes) > 20 and abs(np.sign(changes).mean()) > 0.5

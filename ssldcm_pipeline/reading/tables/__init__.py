@@ -1,0 +1,1 @@
+"""Files as tables, of which only the columns in use are read."""
