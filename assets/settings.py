@@ -12,8 +12,8 @@ from pydantic import Field, PrivateAttr
 from threadpoolctl import threadpool_limits
 
 from ssldcm_pipeline.assets.liveness import is_ours, sign_of_life
+from ssldcm_pipeline.dask_cluster.client import cluster
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.logit.distributed import cluster
 from ssldcm_pipeline.report.step import start
 from ssldcm_pipeline.storage.writing import read_json
 from ssldcm_pipeline.studies.results.store import fingerprint

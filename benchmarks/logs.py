@@ -114,7 +114,7 @@ def workers(count: int) -> Iterator[str]:
     from distributed import LocalCluster
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(count, **options) as local:
+    with LocalCluster(n_workers=count, **options) as local:
         yield local.scheduler_address
 
 

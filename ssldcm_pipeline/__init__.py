@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ssldcm_pipeline.choices.data import ChoiceData
+    from ssldcm_pipeline.dask_cluster.client import cluster
     from ssldcm_pipeline.display import progress
     from ssldcm_pipeline.errors import InputError, ModelWarning
     from ssldcm_pipeline.estimators.auto.estimator import Auto
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
     from ssldcm_pipeline.estimators.paper.em import EM
     from ssldcm_pipeline.estimators.paper.xcl import XCL1, XCL2
     from ssldcm_pipeline.estimators.registry import load
-    from ssldcm_pipeline.logit.distributed import cluster
 
 __version__ = "0.1.0"
 __all__ = [
@@ -46,7 +46,7 @@ _MODULES = {
     "NestedLogit": "estimators.nested",
     "XCL1": "estimators.paper.xcl",
     "XCL2": "estimators.paper.xcl",
-    "cluster": "logit.distributed",
+    "cluster": "dask_cluster.client",
     "progress": "display",
     "load": "estimators.registry",
 }

@@ -50,5 +50,8 @@ def workers():
     from distributed import Client, LocalCluster
 
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(2, **settings) as local, Client(local, set_as_default=False) as client:
+    with (
+        LocalCluster(n_workers=2, **settings) as local,
+        Client(local, set_as_default=False) as client,
+    ):
         yield client

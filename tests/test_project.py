@@ -13,8 +13,8 @@ from helpers import ROOT
 
 PACKAGE = ROOT / "ssldcm_pipeline"
 LAYERS = {
-    "": "errors display workers storage parallel reading logit choices models decisions "
-    "estimators studies report assets terminal cli",
+    "": "errors display workers storage parallel dask_cluster reading logit choices models "
+    "decisions estimators studies report assets terminal cli",
     "studies": "settings results ingest run controls protocols domains study starter tables "
     "price_tests price_effects final_model decisions price_plan steps checking record predicting "
     "watching worker_pool preloading",

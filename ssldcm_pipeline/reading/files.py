@@ -131,7 +131,11 @@ def convert_opened(
     types = {name: TYPES[kind] for name, (_, kind) in written.items()} | {LINE: pa.int64()} | absent
     texts = [name for name, kind in types.items() if kind == pa.string()]
     with pq.ParquetWriter(
-        target, schema := pa.schema(types), use_dictionary=texts, write_statistics=False
+        target,
+        schema := pa.schema(types),
+        compression="none",
+        use_dictionary=texts,
+        write_statistics=False,
     ) as writer:
         for batch in batches():
             cells = [(profile, batch[profile.source], kind) for profile, kind in written.values()]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ from ssldcm_pipeline.parallel import Parts
 from ssldcm_pipeline.reading.names import FILE, find_column
 from ssldcm_pipeline.reading.options import ReadOptions
 from ssldcm_pipeline.reading.sources import partition_of
-from ssldcm_pipeline.reading.tables.columns import group_sizes
+from ssldcm_pipeline.reading.tables.columns import group_sizes, id_range
 from ssldcm_pipeline.reading.tables.file_rows import FileRows
 from ssldcm_pipeline.reading.tables.opening import files_at, open_files
 from ssldcm_pipeline.storage.scratch import Scratch
@@ -70,7 +71,7 @@ def on_workers(
         return None, []
     name, paths = files_at(source, notes := list[str]())
     try:
-        places, sizes, reading = _surveyed(paths, replace(reading, source=name))
+        places, sizes, ends, reading = _surveyed(paths, replace(reading, source=name))
     except (OSError, pa.ArrowInvalid):  # not Parquet, or the reader here will say what is wrong
         return None, []
     if not places:
@@ -79,7 +80,7 @@ def on_workers(
         return None, [f"{name}: some workers do not see these files, so this machine read them."]
     home = (np.cumsum(sizes) - sizes / 2) * count // sizes.sum()
     shares = [np.flatnonzero(home == number) for number in np.unique(home)]
-    if (split := _split_requests(workers, reading, places, shares)) is None:
+    if (split := _split_requests(workers, reading, places, shares, ends)) is None:
         return None, [
             f"{name}: over {MOST_SPLIT:,} requests are split between files, so this machine read "
             "and sorted them. For the workers to read them, write each request's rows together."
@@ -97,9 +98,11 @@ def on_workers(
     return data, [*notes, *dict.fromkeys(note for own in more for note in own)]
 
 
-def _surveyed(paths: dict[str, Path], reading: Reading) -> tuple[list[Place], np.ndarray, Reading]:
-    """The row groups and their sizes, from the files' footers."""
-    places, sizes, names, whole_ids = list[Place](), list[int](), dict[str, None](), True
+def _surveyed(
+    paths: dict[str, Path], reading: Reading
+) -> tuple[list[Place], np.ndarray, list[tuple[float, float]], Reading]:
+    """From the files' footers: the row groups, their sizes, and their least and greatest ids."""
+    places, sizes, ends, names, whole_ids = [], [], [], dict[str, None](), True
     for name, path in paths.items():
         footer = pq.read_metadata(path)
         schema = footer.schema.to_arrow_schema()
@@ -108,18 +111,26 @@ def _surveyed(paths: dict[str, Path], reading: Reading) -> tuple[list[Place], np
         kind = schema.field(request).type if request else pa.null()
         whole_ids &= pa.types.is_integer(kind) and kind != pa.uint64()
         for number, size in enumerate(group_sizes(footer)):
-            places += [(name, path, number)] * (size > 0)
-            sizes += [size] * (size > 0)
+            if size:
+                places.append((name, path, number))
+                sizes.append(size)
+                known = id_range(footer, number, str(request)) if whole_ids else None
+                ends.append(known or (-np.inf, np.inf))
     added = (*names, *request_column(reading.roles), *[FILE] * (len(paths) > 1))
-    return places, np.array(sizes), replace(reading, added=added, whole_ids=whole_ids)
+    return places, np.array(sizes), ends, replace(reading, added=added, whole_ids=whole_ids)
 
 
 def _split_requests(
-    workers: parallel.Workers, reading: Reading, places: list[Place], shares: list[np.ndarray]
+    workers: parallel.Workers,
+    reading: Reading,
+    places: list[Place],
+    shares: list[np.ndarray],
+    ends: list[tuple[float, float]],
 ) -> tuple[pd.DataFrame, np.ndarray] | None:
     """The row groups that have a request of several shares, and each share's other requests."""
     columns, found, alone = ["share", "place"], list[pd.DataFrame](), np.zeros(len(shares), int)
-    if len(shares) == 1:
+    spans = sorted((min(ends[n][0] for n in own), max(ends[n][1] for n in own)) for own in shares)
+    if all(one[1] < other[0] for one, other in pairwise(spans)):
         return pd.DataFrame(columns=["key", *columns], dtype=np.uint64), alone + 1
     tasks = [(reading, [places[n] for n in own], own, number) for number, own in enumerate(shares)]
     for keys, values in exchanged(Parts(workers.keep(_requests, tasks), workers)):
@@ -134,7 +145,7 @@ def _split_requests(
 
 def _requests(reading: Reading, places: list[Place], numbers: np.ndarray, share: int) -> Keyed:
     rows = reading.rows(places)
-    spans = list(zip(rows.bounds, rows.bounds[1:], strict=False))
+    spans = list(pairwise(rows.bounds))
     keys = parallel.run_here(lambda *span: pd.unique(reading.keys(rows, *span).keys), spans)
     place = np.repeat(numbers, list(map(len, keys)))
     return Keyed(np.concatenate(keys), np.array([0 * place + share, place], np.int32))

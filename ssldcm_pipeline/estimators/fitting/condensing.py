@@ -20,6 +20,7 @@ from ssldcm_pipeline.reading.rows import Rows, SomeRows
 
 LEAST_ROWS = 50_000
 """Fewer are fitted about as soon as they are compared."""
+GLANCE = 2**14
 
 
 class Alike(NamedTuple):
@@ -91,17 +92,25 @@ def _columns(rows: Rows, alike: Alike) -> tuple[tuple[str, bool], ...]:
 
 
 def _hashes(table: Table, columns: tuple[tuple[str, bool], ...]) -> _Hashes | None:
-    """None if few requests are alike, which the most varied column usually shows at once."""
-    glance = partial(_bits, table.rows, 0, min(len(table.rows), 2**12))
-    varied = sorted(columns, key=lambda column: len(pd.unique(glance(*column))))[-1:]
-    for some in (tuple(varied), columns):
+    """None if few requests are alike. Unless the first ones show that many are, the most varied
+    column is tried alone, which usually settles it."""
+    first = int(np.searchsorted(table.offsets[:-1], GLANCE))
+    tried = [columns]
+    if not _repeat(_by_request(table, columns, 0, first).offers):
+        bits = partial(_bits, table.rows, 0, table.offsets[first])
+        tried.insert(0, tuple(sorted(columns, key=lambda c: len(pd.unique(bits(*c))))[-1:]))
+    for some in tried:
         parts = table.each_block(partial(_by_request, table, some))
         found = _Hashes(*map(np.concatenate, zip(*parts, strict=True)))
-        step = 1 + len(found.offers) // 2**16  # one in so many of the different hashes
-        different = step * len(pd.unique(found.offers[found.offers % step == 0]))
-        if 2 * different > len(found.offers):
+        if not _repeat(found.offers):
             return None
     return found
+
+
+def _repeat(hashes: np.ndarray) -> bool:
+    """Whether at most half are different, judged by one in so many of the different ones."""
+    step = 1 + len(hashes) // 2**16
+    return 2 * step * len(pd.unique(hashes[hashes % step == 0])) <= len(hashes)
 
 
 def _by_request(

@@ -68,13 +68,8 @@ class StoredFile:
                 self._source(), metadata=self.metadata, read_dictionary=coded, pre_buffer=False
             ) as file,
         ):
-            cells = file.reader.read_row_group(group, self._leaves(column), use_threads=False)[0]
+            cells = file.read_row_group(group, [column], use_threads=False)[column]
         return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
-
-    def _leaves(self, column: str) -> list[int]:
-        paths = [self.metadata.schema.column(n).path for n in range(self.metadata.num_columns)]
-        inner = [n for n, path in enumerate(paths) if path.startswith(f"{column}.")]
-        return [paths.index(column)] if column in paths else inner
 
     def _source(self) -> pa.NativeFile:
         if self._bytes is not None:
@@ -101,6 +96,7 @@ class UsersFile(StoredFile):
         self._profiles = {p.column.name: p for p in profiles_of(file, columns, others=True)}
         self.types = dict.fromkeys(self._profiles) | {LINE: pa.int64()}
         self._settled: list[Profile] = []
+        self._known_ends: dict[Column, tuple[int, int] | None] = {}
         self._settle([p for p in self._profiles.values() if p.column in columns or self._typed(p)])
 
     def settle(self, column: str) -> None:
@@ -115,6 +111,8 @@ class UsersFile(StoredFile):
         cells = self.raw(profile.source, group)
         if column != profile.column.name:
             return profile.convert(cells, "number")
+        if profile.kind == "flag" and self._ends(profile):
+            return profile.plain(cells).cast(pa.bool_())
         return profile.coded(cells) if self.types[column] == pa.string() else profile.convert(cells)
 
     def whole_ids(self, column: str, group: int) -> pa.Array:
@@ -167,19 +165,30 @@ class UsersFile(StoredFile):
 
     def _ends(self, profile: Profile) -> tuple[int, int] | None:
         """Of whole ids or flags, if the file's statistics show that all between them are sound."""
-        kind, source = profile.column.kind, profile.source
+        if (column := profile.column) not in self._known_ends:
+            self._known_ends[column] = self._find_ends(column.kind, profile.source)
+        return self._known_ends[column]
+
+    def _find_ends(self, kind: str, source: str) -> tuple[int, int] | None:
         most = {"id": 10**15 - 1, "flag": 1, "choice": 1}.get(kind)
         if not most or source in self._constants:
             return None
         if not pa.types.is_integer(self.schema.field(source).type):
             return None
-        [leaf], groups = self._leaves(source), range(self.metadata.num_row_groups)
-        found = [self.metadata.row_group(group).column(leaf).statistics for group in groups]
-        if not (found and all(s and s.has_min_max and s.null_count == 0 for s in found)):
+        found = [id_range(self.metadata, group, source) for group in range(len(self.bounds) - 1)]
+        if not (found and all(found)):
             return None
-        low, high = min(s.min for s in found), max(s.max for s in found)
+        ends = [end for pair in found for end in pair or ()]
+        low, high = min(ends), max(ends)
         return (low, high) if low >= 0 and high <= most else None
 
 
 def group_sizes(metadata: pq.FileMetaData) -> list[int]:
     return [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
+
+
+def id_range(metadata: pq.FileMetaData, group: int, column: str) -> tuple[int, int] | None:
+    """Of a column of whole numbers, if the file says, and none is missing."""
+    leaf = [metadata.schema.column(n).path for n in range(metadata.num_columns)].index(column)
+    found = metadata.row_group(group).column(leaf).statistics
+    return (found.min, found.max) if found and found.has_min_max and found.null_count == 0 else None

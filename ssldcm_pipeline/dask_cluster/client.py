@@ -12,8 +12,8 @@ from uuid import uuid4
 from weakref import WeakKeyDictionary
 
 from ssldcm_pipeline import parallel
+from ssldcm_pipeline.dask_cluster.worker import Call, Held, Slot, perform, stamps
 from ssldcm_pipeline.errors import InputError
-from ssldcm_pipeline.logit.shipping import Call, Held, Slot, perform, stamps
 from ssldcm_pipeline.parallel import Result, Tasks
 
 ATTEMPTS = 5

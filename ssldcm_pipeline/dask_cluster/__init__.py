@@ -1,0 +1,1 @@
+"""The workers of `parallel`, on dask.distributed."""
