@@ -145,6 +145,7 @@ def test_reproduce_says_what_matches_and_what_differs(folder, tmp_path):
     assert result.exit_code == 1 and "offers.csv differs" in result.output
 
 
+@pytest.mark.slow
 def test_a_study_on_the_generated_sample_is_marked_and_reproducible(tmp_path):
     published = finish(start("airline", tmp_path, algorithms=["xcl2"], protocols=["dominance"]))
     for name in ("report.html", "model.json", "manifest.json", "SYNTHETIC.txt"):

@@ -2,7 +2,7 @@
 
 A resource's bid price is a cost to every offer that takes it. Each round moves the prices toward
 the best at those costs, and the bid prices by Newton's method toward selling just what is left.
-docs/methods.md has the reasons.
+docs/price-effects.md has the reasons.
 """
 
 import numpy as np

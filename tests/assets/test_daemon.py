@@ -19,6 +19,7 @@ from ssldcm_pipeline.reading.sources import sha256
 from ssldcm_pipeline.studies.domains import airline_sample
 from ssldcm_pipeline.studies.results.store import Store
 
+pytestmark = pytest.mark.slow
 STUDY = 'kind = "airline"\nalgorithms = ["em"]\nfolds = 2\nchoices_rows = 10000\n'
 
 

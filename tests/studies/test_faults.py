@@ -41,6 +41,7 @@ def scene(template, tmp_path):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
+@pytest.mark.slow
 def test_a_stopped_command_resumes(scene, stop):
     (study, out), before = scene, results(scene[1])
     with spawn(
@@ -59,6 +60,7 @@ def test_a_stopped_command_resumes(scene, stop):
     assert "baseline at 20%" not in again and "wrote the report" in again
 
 
+@pytest.mark.slow
 def test_death_at_every_rename_leaves_whole_files(scene, monkeypatch):
     """Each attempt dies at its first new rename, without cleaning up, so every stage is hit."""
     (study, out), done = scene, set()
@@ -124,6 +126,7 @@ def test_damaged_intermediate_tables_are_made_again(scene):
     assert not again.get("offers").reused and not again.get("model").reused
 
 
+@pytest.mark.slow
 def test_two_runs_on_one_output_folder(scene):
     study, out = scene
     rivals = [spawn("run", study, "--out", out, "-v") for _ in range(2)]
@@ -132,6 +135,7 @@ def test_two_runs_on_one_output_folder(scene):
     assert printed.count("em at 40%") == 1
 
 
+@pytest.mark.slow
 def test_kills_at_seeded_moments(tmp_path):
     scene = faults.Scene(tmp_path)
     assert {scene.trial(seed) for seed in (2, 9)} - {"finished first"}
