@@ -109,6 +109,8 @@ class LabelReader:
     roles: Roles
     outside: bool = False
     """Whether a request can end in no purchase, without a row that says so."""
+    named: bool = False
+    """Whether other chunks show that the choice names an alternative."""
 
     def __post_init__(self) -> None:
         self.span = self.chunk.rows, int(self.chunk.offsets[0]), int(self.chunk.offsets[-1])
@@ -202,7 +204,7 @@ class LabelReader:
 
     @cached_property
     def names_choice(self) -> bool:
-        return names_choice(self.span[0], self.roles, *self.span[1:], self.chunk)
+        return self.named or names_choice(self.span[0], self.roles, *self.span[1:], self.chunk)
 
     def _named(self, column: str) -> np.ndarray:
         rows, start, stop = self.span

@@ -169,8 +169,9 @@ def _refuse_empty(
 ) -> None:
     empty = np.all([c == texts.index("") for c, texts in zip(codes, labels, strict=True)], axis=0)
     if empty.any():
+        count = f"{empty.sum():,}" + " or more" * (not isinstance(rows, FrameRows))  # may be a part
         raise InputError(
-            f'{rows.source}: "{":".join(_names(expressions))}" is empty in {empty.sum():,} rows '
+            f'{rows.source}: "{":".join(_names(expressions))}" is empty in {count} rows '
             f"(first: {rows.locate(int(empty.argmax()))}). Correct or remove those rows."
         )
 

@@ -24,6 +24,10 @@ MAX_ALTERNATIVES = 50_000
 Built = TypeVar("Built")
 
 
+class NoRows(InputError):
+    pass
+
+
 @dataclass(eq=False)
 class Table:
     rows: Rows
@@ -58,7 +62,7 @@ class Table:
         self._kept: dict[str, dict[Hashable, Any]] = {}
         self._lock = threading.RLock()
         if not len(self.ids):
-            raise InputError(f"{self.rows.source} has no rows. Give one row per alternative.")
+            raise NoRows(f"{self.rows.source} has no rows. Give one row per alternative.")
         if (sizes := np.diff(self.offsets)).max() > MAX_ALTERNATIVES:
             raise InputError(
                 f"{self.rows.source}: request {self.ids[sizes.argmax()]} has {sizes.max():,} "
@@ -74,16 +78,22 @@ class Table:
                     "counts says what was chosen. Leave out choice, rank and candidates."
                 )
             self.share = np.zeros(self.offsets[-1])
+        if self.roles.alternative and len(self.blocks) > 1:  # a block of only 0s cannot tell
+            self.names_choice = any(self.each_block(lambda *own: self._reader(*own).names_choice))
         given = np.concatenate(self.each_block(self._read_labels))
         if (given != np.round(given)).any():
             self.weight_unit = float(given[given > 0].mean())
             self.weight /= self.weight_unit
         self.repeats = float(given.mean()) if self.weight_unit == 1 else 1.0
 
+    def _reader(self, first: int, last: int) -> LabelReader:
+        chunk, ids = self.chunk(first, last), self.ids[first:last]
+        return LabelReader(chunk, ids, self.roles, self.outside, self.names_choice)
+
     def _read_labels(self, first: int, last: int) -> np.ndarray:
         """Returns the weights as given."""
-        chunk, own = self.chunk(first, last), slice(first, last)
-        reader = LabelReader(chunk, self.ids[own], self.roles, self.outside)
+        reader, own = self._reader(first, last), slice(first, last)
+        chunk = reader.chunk
         reader.check_alternatives()
         span = slice(self.offsets[first], self.offsets[last])
         self.rank[span], self.depth[own] = reader.labels()

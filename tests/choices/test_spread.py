@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import ssldcm_pipeline as dcm
 from benchmarks.synthetic import DEMAND, searches
 from ssldcm_pipeline import parallel
 from ssldcm_pipeline.choices import data as choice_data
+from ssldcm_pipeline.choices import table as tables
 from ssldcm_pipeline.choices.spread import keyed, reading
 from ssldcm_pipeline.logit import newton
 
@@ -167,3 +169,16 @@ def test_whatever_needs_the_rows_here_reads_them(workers, folder, monkeypatch):
     assert_same(dcm.Logit(DEMAND).fit(later), dcm.Logit(DEMAND).fit(here))
     for own in (data, pickle.loads(pickle.dumps(later))):
         np.testing.assert_allclose(expected.predict_proba(own), expected.predict_proba(here))
+
+
+def test_a_share_that_cannot_stand_alone_changes_no_label(workers, tmp_path, monkeypatch):
+    search, offer = np.divmod(np.arange(3000), 3)
+    table = pd.DataFrame({"search": search, "offer": offer, "pick": search % 3 * (search < 500)})
+    table["shown"] = search < 500
+    for number in (0, 1):
+        table[1500 * number :][:1500].to_parquet(tmp_path / f"{number}.parquet")
+    monkeypatch.setattr(tables, "BLOCK_ROWS", 1500)
+    named = partial(dcm.ChoiceData.from_long, tmp_path, "search", "pick", alternative="offer")
+    for address in (None, workers.scheduler.address):
+        with dcm.cluster(address):
+            assert (named().n_labeled, named(available="shown").n_labeled) == (1000, 500)

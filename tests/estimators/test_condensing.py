@@ -46,6 +46,7 @@ TIMED = {"product": "flight", "time": "when"}
         (dcm.NestedLogit(DEMAND, nests="cabin"), {}, None),
         (dcm.BookingsLogit(DEMAND), {"choice": None}, ALL),
         (dcm.BookingsLogit(DEMAND, cluster="market"), {"choice": "known"}, REST),
+        (dcm.BookingsLogit(DEMAND, cluster="flight"), {"choice": "known"}, REST),
         (dcm.BookingsLogit(DEMAND, log_share=0.5), {"choice": "linked"}, ALL),
         (dcm.BookingsLogit("price + delay | flight"), TIMED | {"choice": "known"}, REST),
         (dcm.BookingsLogit(DEMAND, history="price"), TIMED | {"choice": None}, ALL),

@@ -1,5 +1,6 @@
 """Batches, bundles and worker processes change the time, and nothing else."""
 
+import pandas as pd
 import pytest
 from helpers import offers, own_study, start
 
@@ -57,3 +58,9 @@ def test_files_that_number_their_requests_anew_stay_apart(tmp_path):
     table = offers(60)
     later = table[table["search"] >= 30].eval("search = search - 30")
     assert len(offers_of(tmp_path, table[table["search"] < 30], later)[1]) == 60
+
+
+def test_shuffled_requests_are_refused_even_if_one_row_came_again_changed(tmp_path):
+    table = offers(60).sample(frac=1, random_state=0)
+    with pytest.raises(dcm.InputError, match="split between files"):
+        offers_of(tmp_path, table[:130], pd.concat([table[130:], table[:1].assign(price=9.0)]))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
+from itertools import compress, pairwise
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from ssldcm_pipeline.choices.labels import Roles
 from ssldcm_pipeline.choices.loading import request_column, role_columns
 from ssldcm_pipeline.choices.spread.data import OnWorkers, form_of
 from ssldcm_pipeline.choices.spread.keyed import Keyed, exchanged, text_keys
-from ssldcm_pipeline.choices.table import Table
+from ssldcm_pipeline.choices.table import NoRows, Table
 from ssldcm_pipeline.parallel import Parts
 from ssldcm_pipeline.reading.names import FILE, find_column
 from ssldcm_pipeline.reading.options import ReadOptions
@@ -86,8 +86,12 @@ def on_workers(
             "and sorted them. For the workers to read them, write each request's rows together."
         ]
     tasks = _joining(places, shares, *split)
-    parts: Parts[Any] = Parts(workers.keep(_read, [(reading, *task) for task in tasks]), workers)
-    forms, counts, weights, more = zip(*parts.each(_facts), strict=True)
+    held = workers.keep(_read, [(reading, *task) for task in tasks])
+    facts = workers.fetch(_facts, [(part,) for part in held])
+    parts: Parts[Any] = Parts(list(compress(held, facts)), workers)
+    if len({own[0].names_choice for own in facts if own}) != 1:  # no share alone can settle that
+        return None, []
+    forms, counts, weights, more = zip(*filter(None, facts), strict=True)
     requests, labeled, rows = np.sum(counts, axis=0).tolist()
     data = OnWorkers(parts, forms[0], requests, labeled, rows, read_here)
     total, positive = np.sum(weights, axis=0).tolist()
@@ -179,12 +183,15 @@ def _read(
             kept[start:stop] &= np.repeat(~np.isin(keys, given), sizes)
             kept[start:stop] |= np.repeat(np.isin(keys, taken), sizes)
         indices = np.flatnonzero(kept)
-    data = reading.finish(
-        group_files(rows, reading.roles, reading.memory, reading.outside, indices)
-    )
-    return replace(data, notes=tuple(rows.notes))
+    try:
+        table = group_files(rows, reading.roles, reading.memory, reading.outside, indices)
+    except NoRows:  # none is available
+        return None
+    return replace(reading.finish(table), notes=tuple(rows.notes))
 
 
 def _facts(data: Any) -> tuple[Any, ...]:
+    if data is None:
+        return ()
     weights = data.weight.sum() * data.table.weight_unit, np.count_nonzero(data.weight)
     return form_of(data.table), (len(data), data.n_labeled, data.n_rows), weights, data.notes

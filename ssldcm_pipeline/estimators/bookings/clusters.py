@@ -11,7 +11,7 @@ from ssldcm_pipeline.estimators.bookings.outcomes import Demand, known
 from ssldcm_pipeline.estimators.fitting.clusters import FEW_CLUSTERS
 from ssldcm_pipeline.estimators.fitting.training import Training
 from ssldcm_pipeline.logit.cells import MomentConditions
-from ssldcm_pipeline.logit.design import Design, Likelihood
+from ssldcm_pipeline.logit.design import Design
 from ssldcm_pipeline.logit.effects.family import Effects
 from ssldcm_pipeline.logit.residuals import scores_by_offer
 from ssldcm_pipeline.models.designs import sample_of
@@ -60,17 +60,12 @@ def per_cell(
 
 
 def clustered(
-    training: Training,
-    demand: Demand,
-    at: MomentConditions,
-    group: np.ndarray,
-    by_offer: bool = False,
+    training: Training, demand: Demand, at: MomentConditions, group: np.ndarray
 ) -> np.ndarray:
-    """From the `group` of each cell. A known outcome's is that of its first offer, unless it is
-    divided `by_offer`."""
+    """From the `group` of each cell. A known outcome's score is divided among its offers' cells."""
     group, distinct = pd.factorize(group)
     sums = np.column_stack([np.bincount(group, line) for line in at.scores.T])
-    given = demand.matches.cells, demand.linking, training.effects, at.coef, group, by_offer
+    given = demand.matches.cells, demand.linking, training.effects, at.coef, group
     sums += training.designs.sum(_label_sums, training.parts, *given)
     sums -= sums.mean(axis=0)
     # The variance of Student's t on G - 1 degrees of freedom, since the intervals are normal ones.
@@ -97,12 +92,7 @@ def _label_sums(
     effects: Effects | None,
     coef: np.ndarray,
     group: np.ndarray,
-    by_offer: bool,
 ) -> np.ndarray:
     data, design = data.subset(known(data, linking)), design.under(effects)
-    if by_offer:
-        scores, rows = scores_by_offer(design, sample_of(data), coef), data.table_rows()
-    else:
-        scores = Likelihood(design, sample_of(data)).per_request(coef).scores.T * data.weight
-        rows = data.table.offsets[data.requests]
+    scores, rows = scores_by_offer(design, sample_of(data), coef), data.table_rows()
     return np.column_stack([np.bincount(group[cell[rows]], s, group.max() + 1) for s in scores])

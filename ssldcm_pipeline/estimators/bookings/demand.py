@@ -231,5 +231,5 @@ def _covariance(
         meat = clustered(training, demand, at, column_groups(training, demand, cluster))
         kind = f"clustered by {cluster}"
     elif training.form.timing.product and (group := product_groups(training, demand)) is not None:
-        meat, kind = clustered(training, demand, at, group, by_offer=True), BY_PRODUCT
+        meat, kind = clustered(training, demand, at, group), BY_PRODUCT
     return _sandwich(solution, meat), kind

@@ -207,7 +207,8 @@ def _describe(db: Connection) -> dict[str, Any]:
     if info["sharing"]:
         info["notes"].append(
             f"{info['sharing']:,} different requests share ids across files (first: "
-            f"{info['shared']}). They were kept apart, with the file's name added to the id."
+            f"{info['shared']}). They were kept apart, with the file's name added to the id. "
+            "If they are pieces of the same requests, write each one's rows to one file."
         )
     if len(info["currencies"]) > 1:
         info["notes"].append(
