@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import pickle
 import resource
 import sys
@@ -119,6 +120,7 @@ def workers(count: int) -> Iterator[str]:
 
 
 def cluster(folder: Path, repeats: int) -> None:
+    os.environ["SSLDCM_THREADS"] = "2"  # Dask sets OMP_NUM_THREADS to 1 in this process too
     with workers(1) as one, workers(2) as two:
         for case in ("labels", *LOG_FORMULAS):
             logs, found = write(folder, 16, case), {}
