@@ -10,7 +10,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -120,22 +120,21 @@ def workers(count: int) -> Iterator[str]:
 
 
 def cluster(folder: Path, repeats: int) -> None:
+    """One arrangement at a time, since an idle cluster takes its share of the two cores too."""
     os.environ["SSLDCM_THREADS"] = "2"  # Dask sets OMP_NUM_THREADS to 1 in this process too
-    with workers(1) as one, workers(2) as two:
-        for case in ("labels", *LOG_FORMULAS):
-            logs, found = write(folder, 16, case), {}
-
-            def on(address: str | None, case: str = case, logs: Path = logs) -> Callable[[], Any]:
-                def work() -> None:
-                    with dcm.cluster(address):
-                        model = fit(logs, case)
-                    found[address] = np.r_[model.coef_, model.std_errors_]  # noqa: B023
-
-                return work
-
-            print(case, end=": ")
-            in_turns(repeats, threads=on(None), one_worker=on(one), two_workers=on(two))
-            print(f"  results differ by {np.abs(found[two] / found[None] - 1).max():.0e} at most")
+    cases, times, found = ("labels", *LOG_FORMULAS), [], {}
+    for count in (0, 1, 2) * repeats:
+        with workers(count) if count else nullcontext() as address, dcm.cluster(address):
+            for case in cases:
+                fit(logs := write(folder, 16, case), case)  # a new process is slow to get memory
+                start = time.perf_counter()
+                model = fit(logs, case)
+                times.append((case, count, time.perf_counter() - start))
+                found[case, count] = np.r_[model.coef_, model.std_errors_]
+    table = pd.DataFrame(times, columns=["case", "workers", "seconds"])
+    print(table.pivot_table("seconds", "case", "workers", ["median", "min"]).round(2))
+    apart = max(np.abs(found[case, 2] / found[case, 0] - 1).max() for case in cases)
+    print(f"Results differ by {apart:.0e} of their size at most.")
 
 
 def growth(folder: Path, repeats: int) -> None:
