@@ -16,7 +16,7 @@ from ssldcm_pipeline.choices.chunk import Chunk
 from ssldcm_pipeline.choices.transforms import called, factor
 from ssldcm_pipeline.errors import InputError
 from ssldcm_pipeline.parallel import Parts
-from ssldcm_pipeline.reading.rows import BATCH_ROWS, FrameRows, Rows
+from ssldcm_pipeline.reading.rows import BATCH_ROWS, FrameRows, Rows, SomeRows
 from ssldcm_pipeline.storage.writing import packed, unpacked
 
 Built = TypeVar("Built")
@@ -169,7 +169,7 @@ def _refuse_empty(
 ) -> None:
     empty = np.all([c == texts.index("") for c, texts in zip(codes, labels, strict=True)], axis=0)
     if empty.any():
-        count = f"{empty.sum():,}" + " or more" * (not isinstance(rows, FrameRows))  # may be a part
+        count = f"{empty.sum():,}" + " or more" * isinstance(rows, SomeRows)
         raise InputError(
             f'{rows.source}: "{":".join(_names(expressions))}" is empty in {count} rows '
             f"(first: {rows.locate(int(empty.argmax()))}). Correct or remove those rows."

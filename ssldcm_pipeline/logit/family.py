@@ -3,6 +3,7 @@
 Solvers, labels, bookings, disk and Dask use nothing else of it.
 """
 
+import threading
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,6 +17,8 @@ from ssldcm_pipeline.logit.kernels import Floats, Ints
 PARTIAL = -1
 """The depth of a request whose choice is one of some candidates."""
 NO_TEACHER = -1
+_PARSING = threading.Lock()
+"""NumPy reads a file's header with `ast`, which can fail in two threads at once on Python 3.11."""
 
 
 class BlockLevels(NamedTuple):
@@ -47,7 +50,8 @@ class Block:
     @property
     def matrix(self) -> Floats:
         if isinstance(self.stored, Path):  # mapped only while in use; "c" keeps Numba's one type
-            return np.asarray(np.load(self.stored, mmap_mode="c"))
+            with _PARSING:
+                return np.asarray(np.load(self.stored, mmap_mode="c"))
         return self.stored
 
     @cached_property
